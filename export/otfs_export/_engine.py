@@ -1,0 +1,33 @@
+"""Build an engine file. This needs neither torch nor the onnx package."""
+
+from pathlib import Path
+
+from otfs_runtime import OtfsError
+from otfs_runtime._files import StrPath, check_writable, write_atomically
+from otfs_runtime._loading import open_graph
+from otfs_runtime._tensorrt.build import DEFAULT_MAX_BATCH, build
+from otfs_runtime._tensorrt.library import find_library
+
+
+def build_engine(
+    model: StrPath,
+    output: StrPath,
+    *,
+    max_batch: int = DEFAULT_MAX_BATCH,
+    opt_batch: int = 1,
+    library: str | None = None,
+    bare: bool = False,
+) -> None:
+    """Build a TensorRT engine from a shipped name or an exported `.onnx` file.
+
+    Args:
+        max_batch: the engine takes 1 to this many frames a run, and is tuned for `opt_batch`.
+        library: "tensorrt" or "tensorrt_rtx"; by default the first that is installed.
+        bare: write only TensorRT's plan, for `trtexec` or C++. `Detector.load` cannot open that.
+    """
+    graph = open_graph(model)
+    check_writable(output)
+    if Path(output).resolve() == graph.path.resolve():
+        raise OtfsError(f"output: {output} is the model itself; choose another file")
+    engine = build(find_library(library), graph, max_batch, opt_batch)
+    write_atomically(output, engine.plan if bare else engine.to_bytes())

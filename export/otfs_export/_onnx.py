@@ -1,0 +1,75 @@
+"""Trace a module into ONNX, check the result and put it in place."""
+
+import io
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from otfs_runtime import Detector, ModelSpec
+from otfs_runtime._arrays import Array
+from otfs_runtime._errors import require
+from otfs_runtime._files import StrPath, atomic_path
+from otfs_runtime._graph import INPUTS, OUTPUTS, frame_shapes, tensor_dtype
+from otfs_runtime._model_file import model_metadata
+
+from ._verify import verify
+
+if TYPE_CHECKING:
+    import torch
+
+_OPSET = 17
+
+
+def export_onnx(
+    module: "torch.nn.Module",
+    reference: Detector,
+    output: StrPath,
+    weights: Mapping[str, Array],
+    training: Mapping[str, Any],
+) -> None:
+    """Write `module` as an exported model, if its graph agrees with `reference`.
+
+    Args:
+        module: its `forward` takes and returns the graph's tensors, in order.
+        reference: the same weights run in torch in fp32. Its spec is stored in the file, and its
+            `precision` sets the tolerance.
+        weights: what the native back end needs, by name.
+        training: how the weights were made, as JSON values.
+    """
+    onnx = require("onnx", "train", "export")
+    require("onnxruntime", "cpu", "export's check of the graph")
+    from ._tidy import tidy
+
+    with atomic_path(output) as scratch:
+        model = onnx.load_from_string(_trace(module, reference.spec))
+        tidy(model.graph, frame_shapes(reference.spec))
+        model.producer_name, model.producer_version = "otfs-deploy", ""
+        metadata = model_metadata(model.graph.SerializeToString(), reference.spec, training, weights)
+        onnx.helper.set_model_props(model, metadata)
+        onnx.checker.check_model(model)
+        scratch.write_bytes(model.SerializeToString())
+        verify(Detector.load(scratch, backend="onnxruntime"), reference)
+
+
+def _trace(module: "torch.nn.Module", spec: ModelSpec) -> bytes:
+    import torch
+
+    shapes, buffer = frame_shapes(spec), io.BytesIO()
+    example = tuple(torch.from_numpy(np.ones((2, *shapes[n]), tensor_dtype(n))) for n in INPUTS)
+    with torch.no_grad(), warnings.catch_warnings():
+        # The tracer warns that the grid and path count become constants, which is the point. It
+        # is deprecated, but takes seconds on these unrolled graphs where torch.export takes minutes.
+        warnings.simplefilter("ignore")
+        torch.onnx.export(
+            module,
+            example,
+            buffer,  # type: ignore[arg-type]
+            dynamo=False,
+            opset_version=_OPSET,
+            input_names=INPUTS,
+            output_names=OUTPUTS,
+            dynamic_axes={name: {0: "batch"} for name in (*INPUTS, *OUTPUTS)},
+        )
+    return buffer.getvalue()

@@ -1,0 +1,92 @@
+"""AMP-GNN, after Zhuang, Mao, He, Xie, Song, Ge and Ding, "Approximate Message Passing-Enhanced
+Graph Neural Network for OTFS Data Detection"."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from otfs_runtime import ModelSpec
+
+from .amp_operators import AmpOperators
+from .base import UnrolledDetector
+from .frame import Frame, frame_mean
+from .gnn import Dense, Gnn, as_grid
+from .neighbours import Neighbours
+
+_TINY = 1e-6
+
+
+class AmpGnn(UnrolledDetector):
+    """AMP and a GNN over the main taps, in turns. Variances are per real node."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        self.gnn = Gnn(spec, 2 * spec.node_size + 1, attributes=3, outputs=2 + len(self.levels))
+        self.gnn.embed = Dense(2, spec.node_size)
+
+    def iterate(self, frame: Frame) -> Iterator[Tensor]:
+        spec, y, noise_var = self.spec, frame.y, frame.noise_var / 2
+        channel = AmpOperators(frame, spec.idi_taps, all_main=spec.idi == "exact")
+        neighbours = Neighbours(frame, whole_columns=spec.idi == "exact")
+        row_sums = channel.apply(torch.ones_like(y))[:, 1:]
+        mean, variance, scaled_residual = 0 * y, frame.mask / 2, 0 * y
+        state = self.gnn.initial_state(y)
+        for _ in range(spec.iterations):
+            predicted, main_predicted = channel.apply(mean).split(1, 1)
+            z_var, main_var = channel.squared(variance).split(1, 1)
+
+            # AMP, at the received samples: z with its Onsager term, then (y − z)/(ν_z + σ²/2).
+            if spec.amp:
+                z_precision = 1 / (z_var + noise_var)
+                scaled_residual = (y - predicted + z_var * scaled_residual) * z_precision
+            else:
+                z_precision = torch.ones_like(y) / (frame_mean((y - predicted) ** 2) + noise_var)
+                scaled_residual = (y - predicted) * z_precision
+
+            # IDI approximation: the Gaussian ζ stands for all that H̃ leaves out.
+            if spec.idi == "learned":
+                cleaned = y - (predicted - main_predicted)
+                idi_precision = 1 / ((z_var - main_var).clamp(min=0) + noise_var)
+            else:
+                cleaned, idi_precision = y, torch.ones_like(y) / noise_var
+
+            # Back to the symbols: AMP's (r, ν_r), and ỹᵀh̃, h̃ᵀh̃ and Σe for the GNN.
+            weighted = [scaled_residual, cleaned * idi_precision, row_sums * idi_precision]
+            pull, matched, edge_sum = channel.transposed(torch.cat(weighted, 1)).split(1, 1)
+            precisions = channel.squared(torch.cat([z_precision, idi_precision], 1), True)
+            r_var, inverse_energy = (1 / (precisions + _TINY)).split(1, 1)
+            estimate = (mean + r_var * pull).clamp(-1e3, 1e3)
+
+            logits, state = self._refine(
+                neighbours,
+                node_input=(matched * inverse_energy, inverse_energy.log() / 4),
+                edges=edge_sum * inverse_energy - 1,
+                prior=(estimate, r_var, mean),
+                state=state,
+            )
+            yield logits
+            mean, variance = self.moments(logits, frame.mask)
+
+    def _refine(
+        self,
+        neighbours: Neighbours,
+        node_input: tuple[Tensor, Tensor],
+        edges: Tensor,
+        prior: tuple[Tensor, Tensor, Tensor],
+        state: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """The GNN module: L rounds of propagation and update, then the readout."""
+        gnn = self.gnn
+        estimate, r_var, last_mean = prior
+        if not self.spec.rounds:
+            return self.gaussian_logits(estimate, r_var), state
+        innovation = (estimate - last_mean) / r_var.sqrt()
+        attributes = gnn.nodes(estimate, innovation, r_var.log() / 4)
+        edges = gnn.nodes(edges)
+        features = gnn.embed(gnn.nodes(*node_input))
+        for _ in range(self.spec.rounds):
+            message = torch.cat([features, neighbours.mean(features), edges], 1)
+            features, state = gnn.update(message, [attributes], state)
+        correction, logits = as_grid(gnn.readout(features), estimate).split([2, len(self.levels)], 1)
+        return self.corrected_logits(estimate, r_var, correction) + logits, state

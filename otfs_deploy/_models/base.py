@@ -1,0 +1,117 @@
+"""What every family has in common: the graph's signature, and beliefs over QAM levels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otfs_runtime import ModelSpec, OtfsError, Qam
+
+from .frame import Frame, normalise, to_grid_layout
+from .gnn import Gnn
+
+MAX_LLR = 60.0
+MAX_LOG_SCALE = 6.0
+CORRECTIONS = 2  # readout channels that `corrected_logits` takes
+
+
+class UnrolledDetector(nn.Module):
+    """A detector whose `forward` is the exported graph. A family supplies `iterate`.
+
+    Each real or imaginary part of a symbol is one node, with logits over the QAM levels.
+    """
+
+    levels: Tensor
+    gnn: Gnn
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__()
+        self.spec = spec
+        self.qam = Qam(spec.modulation)
+        levels = torch.tensor(self.qam.levels, dtype=torch.float32)
+        self.register_buffer("levels", levels[:, None, None], persistent=False)
+
+    def iterate(self, frame: Frame) -> Iterator[Tensor]:
+        """Yield the logits [B, levels, M, 2N] of each iteration."""
+        raise NotImplementedError
+
+    def kernel_weights(self) -> dict[str, Tensor]:
+        """What an exported file stores for the native back end."""
+        return dict(self.gnn.state_dict(prefix="gnn."))
+
+    def adopt(self, source: "UnrolledDetector") -> None:
+        """Take the weights of a model with the same layers.
+
+        Its modulation and iteration count may differ. The readout's per-level outputs then start
+        afresh, and per-iteration factors are cut short or continue with their last value.
+        """
+        for name in ("family", "node_size", "hidden_size", "mlp_sizes"):
+            theirs, ours = getattr(source.spec, name), getattr(self.spec, name)
+            if theirs != ours:
+                raise OtfsError(f"init: its {name} is {theirs}, and the new model's is {ours}")
+        weights = self.state_dict()
+        for name, value in source.state_dict().items():
+            if name == "schedule":
+                steps = torch.arange(len(weights[name])).clamp(max=len(value) - 1)
+                weights[name].copy_(value[steps])
+            elif value.shape == weights[name].shape:
+                weights[name].copy_(value)
+            else:
+                weights[name][:CORRECTIONS].copy_(value[:CORRECTIONS])
+
+    def forward(
+        self,
+        y: Tensor,
+        gains: Tensor,
+        delays: Tensor,
+        dopplers: Tensor,
+        noise_var: Tensor,
+        mask: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Detect a batch on any grid, with any number of paths.
+
+        Args:
+            y: float32 [B, N, M, 2], real and imaginary parts.
+            gains: float32 [B, P, 2].
+            delays: int32 [B, P], in samples.
+            dopplers: float32 [B, P], in bins.
+            noise_var: float32 [B], per complex sample.
+            mask: float32 [B, N, M], 1 at data and 0 where nothing was sent.
+
+        Returns:
+            LLRs ln P(0)/P(1) [B, N, M, bits per symbol] and posterior means [B, N, M, 2].
+        """
+        frame = normalise(y, gains, delays, dopplers, noise_var, mask)
+        *_, logits = self.iterate(frame)
+        symbols, _ = self.moments(logits, frame.mask)
+        return to_grid_layout(self.bit_llrs(logits) * frame.mask), to_grid_layout(symbols)
+
+    def gaussian_logits(self, estimate: Tensor, variance: Tensor) -> Tensor:
+        """Log-likelihoods of the levels, for an estimate with that variance on each real axis."""
+        distance = estimate - self.levels
+        return distance * distance * (-0.5 / variance)
+
+    def corrected_logits(self, estimate: Tensor, variance: Tensor, correction: Tensor) -> Tensor:
+        """`gaussian_logits` after the GNN has moved the estimate and rescaled its variance."""
+        shift, log_scale = correction.split(1, 1)
+        scale = log_scale.clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE).exp()
+        return self.gaussian_logits(estimate + shift * variance.sqrt(), variance * scale)
+
+    def moments(self, logits: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Posterior mean and variance [B, 1, M, 2N]; both are zero where no data was sent."""
+        weights = (logits - logits.amax(1, keepdim=True)).clamp(min=-MAX_LLR).exp()
+        norm = mask / weights.sum(1, keepdim=True)
+        mean = (weights * self.levels).sum(1, keepdim=True) * norm
+        distance = self.levels - mean
+        return mean, (weights * distance * distance).sum(1, keepdim=True) * norm
+
+    def bit_llrs(self, logits: Tensor) -> Tensor:
+        """[B, bits per axis, M, 2N], bounded near ±MAX_LLR."""
+        count, size, width = (int(length) for length in logits.shape[1:])
+        weights = (logits - logits.amax(1, keepdim=True)).clamp(min=-MAX_LLR).exp()
+        ones = self.qam.labels.T
+        select = torch.tensor(np.concatenate([1 - ones, ones])).to(logits)
+        totals = (select @ weights.reshape(-1, count, size * width)).log()
+        zero, one = totals.split(len(ones), 1)
+        return (zero - one).reshape(-1, len(ones), size, width)

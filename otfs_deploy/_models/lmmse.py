@@ -1,0 +1,98 @@
+"""VAMP's linear stage: an LMMSE estimate by conjugate gradients, in the time domain."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .frame import Frame, frame_mean, same
+from .operators import adjoint, combine, rotate, spread
+
+# The channel's power is sampled on a rank-1 lattice over time and frequency, whatever the grid.
+_LATTICE_POINTS, _LATTICE_STEP = 512, 189
+_TINY = 1e-20
+
+
+class LmmseStage:
+    """Solves (HᴴH + ρ)x = Hᴴy + ρa for one prior (a, ρ) after another.
+
+    Each solve starts from the last one's solution and residual, so a change of prior costs no
+    product with H. The preconditioner is the diagonal in time, which is exact for paths on one
+    delay, where the matrix is at its worst.
+    """
+
+    def __init__(self, frame: Frame, steps: int) -> None:
+        self._frame, self._steps = frame, steps
+        back = adjoint(frame.taps, frame.backwards)
+        self._taps, self._back_taps = spread(frame.taps), spread(back)
+        self._diagonal = _diagonal(frame, back)
+        self._power = _power_samples(frame)
+        spread_out = frame_mean(self._power**2) - frame_mean(self._diagonal**2)
+        self._off_diagonal = spread_out.clamp(0.01, 1)
+        self._y = frame.y @ frame.basis.to_time
+        self._solution = self._pull = 0 * self._y
+        self._residual = self._adjoint(self._y)
+
+    def estimate(self, mean: Tensor, variance: Tensor, ridge_floor: Tensor) -> tuple[Tensor, Tensor]:
+        """The extrinsic estimate r and its variance, for a prior with those moments per node.
+
+        `ridge_floor` keeps the system well enough conditioned for a few steps, as far as the
+        preconditioner does not. The variance is that of the filter really used. Where the estimate
+        moves further than the prior's variance explains, the larger variance is believed: an
+        overconfident prior would otherwise feed on itself and diverge.
+        """
+        basis, noise_var = self._frame.basis, self._frame.noise_var / 2
+        ridge = noise_var / variance + ridge_floor * self._off_diagonal
+        self._solve(mean @ basis.to_time, ridge)
+        inverse = 1 / (self._power + ridge)
+        response = self._power * inverse
+        gain = frame_mean(response)
+        ripple = frame_mean((response / gain - 1) ** 2)
+        noise = noise_var * frame_mean(response * inverse) / (gain * gain)
+        move = ((self._solution @ basis.to_doppler - mean) / gain).clamp(-1e3, 1e3)
+        observed = (frame_mean(move * move) - noise) / (1 + ripple)
+        return mean + move, torch.maximum(variance, observed) * ripple + noise
+
+    def misfit(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
+        """Hᴴ(y − Hm) and the mean square of y − Hm, for symbols m."""
+        error = self._y - combine(self._frame.forwards(symbols, from_doppler=True), self._taps)
+        return self._adjoint(error) @ self._frame.basis.to_doppler, frame_mean(error * error)
+
+    def _adjoint(self, x: Tensor) -> Tensor:
+        return combine(self._frame.backwards(x), self._back_taps)
+
+    def _solve(self, prior: Tensor, ridge: Tensor) -> None:
+        x, preconditioner = self._solution, 1 / (self._diagonal + ridge)
+        residual = self._residual + ridge * (prior - x) - self._pull
+        direction = residual * preconditioner
+        energy = frame_mean(residual * direction)
+        for _ in range(self._steps):
+            image = self._adjoint(combine(self._frame.forwards(direction), self._taps))
+            image = image + ridge * direction
+            step = energy / (frame_mean(direction * image) + _TINY)
+            x, residual = x + step * direction, residual - step * image
+            scaled = residual * preconditioner
+            last_energy, energy = energy, frame_mean(residual * scaled)
+            direction = scaled + energy / (last_energy + _TINY) * direction
+        self._solution, self._residual, self._pull = x, residual, ridge * (prior - x)
+
+
+def _diagonal(frame: Frame, back_taps: Tensor) -> Tensor:
+    """The diagonal of HᴴH in time, [B, 1, M, 2N]."""
+    paths, size, width = (int(length) for length in back_taps.shape[1:])
+    flat = back_taps.reshape(-1, paths, size * width)
+    parts = (flat * (same(frame.delays) @ flat)).sum(1).reshape(-1, 1, size, width)
+    both = frame.basis.constant(np.tile(np.eye(width // 2), (2, 2)))
+    return (parts @ both).clamp(min=0)
+
+
+def _power_samples(frame: Frame) -> Tensor:
+    """|H(t, f)|², [B, 1, 1, points], which stands in for the eigenvalues of HᴴH."""
+    basis, points = frame.basis, np.arange(_LATTICE_POINTS)
+    time = basis.constant((points + 0.5) / _LATTICE_POINTS)
+    frequency = basis.constant(points * _LATTICE_STEP % _LATTICE_POINTS / _LATTICE_POINTS)
+    delays, dopplers = frame.delays[..., None], frame.dopplers[..., None]
+    lag = delays * frequency
+    since_sent = time - delays / (basis.delay_bins * basis.doppler_bins)
+    real, imag = rotate(frame.gains, dopplers * since_sent - (lag - torch.floor(lag)))
+    real, imag = real.sum(1), imag.sum(1)
+    return (real * real + imag * imag + 1e-6)[:, None, None]

@@ -1,0 +1,132 @@
+"""The channel matrix and its relatives as fixed-degree operators on real tensors.
+
+A complex grid is held as `[B, C, M, 2N]`: one row for each delay bin, with the N real parts and
+then the N imaginary parts. Along a row the index is the Doppler bin, or the time slot after an
+inverse DFT. In time, every operator here is a sum over paths of a tap times a delayed row. That
+takes four graph nodes: a matrix product, a gather of whole rows, a product and a sum.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+class Basis:
+    """The constant matrices of one grid. They multiply rows from the right."""
+
+    def __init__(self, delay_bins: int, doppler_bins: int, device: torch.device) -> None:
+        self.delay_bins, self.doppler_bins, self.device = delay_bins, doppler_bins, device
+        self._dft = np.fft.fft(np.eye(doppler_bins), norm="ortho")
+        self._variants: dict[tuple[bool, int], Tensor] = {}
+        self.to_doppler = self.constant(_as_real(self._dft))
+        self.to_time = self.constant(_as_real(self._dft.conj()))
+
+    def constant(self, values: Any, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values), dtype=dtype, device=self.device)
+
+    def variants(self, from_doppler: bool, slots: int) -> Tensor:
+        """[2N, 8N]: takes a row to x, jx, and both again `slots` time slots later."""
+        if (from_doppler, slots) not in self._variants:
+            start = self._dft.conj() if from_doppler else np.eye(self.doppler_bins)
+            later = np.roll(start, slots, axis=1)
+            blocks = [_as_real(block) for block in (start, 1j * start, later, 1j * later)]
+            self._variants[from_doppler, slots] = self.constant(np.concatenate(blocks, axis=1))
+        return self._variants[from_doppler, slots]
+
+
+def _as_real(matrix: NDArray[Any]) -> NDArray[Any]:
+    return np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
+
+
+def wrap(values: Tensor, period: int) -> Tensor:
+    """`values` modulo `period`, for whole numbers held as floats."""
+    return values - period * torch.floor((values + 0.5) / period)
+
+
+def row_starts(like: Tensor, channels: int, rows: int) -> Tensor:
+    """[B, C]: where each channel of each frame starts, at `rows` rows a channel."""
+    frames = torch.arange(like.shape[0], device=like.device)[:, None]
+    within = torch.tensor(rows * np.arange(channels), device=like.device)
+    return frames * (channels * rows) + within
+
+
+def gather_rows(values: Tensor, width: int, table: Tensor) -> Tensor:
+    """Cut `values` into rows of `width` and look them up: [*table.shape, width]."""
+    rows = values.reshape(-1, width)
+    if torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
+        return rows[table]  # one Gather node; in torch the form below is faster
+    return rows.index_select(0, table.reshape(-1)).reshape(*table.shape, width)
+
+
+class Shifts:
+    """The table that moves every row by each path's delay, forwards or backwards."""
+
+    def __init__(self, basis: Basis, delays: Tensor, direction: int) -> None:
+        self.basis, self.direction, self.paths = basis, direction, int(delays.shape[1])
+        size = basis.delay_bins
+        source = basis.constant(np.arange(size)) - direction * delays[:, :, None, None]
+        row = wrap(source, size)
+        # A row that wraps around the delay axis comes from the neighbouring time slot.
+        variant = 2 * (row != source).float() + basis.constant([[0], [1]])
+        self._rows = (4 * row + variant).long().reshape(-1, 1, 2 * self.paths, size)
+        self._tables: dict[int, Tensor] = {}
+
+    def __call__(self, x: Tensor, from_doppler: bool = False, slots: int = 1) -> Tensor:
+        """[B, C, M, 2N] → [B, C, 2P, M, 2N]: x and jx in time, moved by each delay.
+
+        A wrapped row moves by `slots` time slots: one in H, two in H∘H and none in |H|².
+        """
+        rows = x @ self.basis.variants(from_doppler, self.direction * slots)
+        return gather_rows(rows, int(x.shape[-1]), self._table(int(x.shape[1])))
+
+    def each_path(self, x: Tensor, slots: int) -> Tensor:
+        """[B, P, M, 2N] in time → the same, with channel p moved by path p's delay."""
+        rows = x @ self.basis.variants(False, self.direction * slots)
+        table = self._rows[:, 0, ::2] + self._starts(self.paths)[..., None]
+        return gather_rows(rows, int(x.shape[-1]), table)
+
+    def _table(self, channels: int) -> Tensor:
+        if channels not in self._tables:
+            self._tables[channels] = self._rows + self._starts(channels)[..., None, None]
+        return self._tables[channels]
+
+    def _starts(self, channels: int) -> Tensor:
+        return row_starts(self._rows, channels, 4 * self.basis.delay_bins)
+
+
+def combine(moved: Tensor, taps: Tensor) -> Tensor:
+    """Sum what `Shifts` gave over the paths, weighted by taps from `spread`."""
+    return (moved * taps).sum(2)
+
+
+def spread(taps: Tensor) -> Tensor:
+    """Complex taps [B, P, M, 2N] → [B, 1, 2P, M, 2N]: the factors of x and jx."""
+    paths, size, width = (int(length) for length in taps.shape[1:])
+    parts = taps.reshape(-1, paths, size, 2, width // 2).transpose(2, 3)
+    return torch.cat([parts, parts], -1).reshape(-1, 1, 2 * paths, size, width)
+
+
+def adjoint(taps: Tensor, backwards: Shifts, slots: int = 1) -> Tensor:
+    """The taps [B, P, M, 2N] with which `backwards` applies the conjugate transpose."""
+    basis = backwards.basis
+    return backwards.each_path(taps * basis.constant(np.repeat([1, -1], basis.doppler_bins)), slots)
+
+
+def rotate(gains: Tensor, turns: Tensor) -> tuple[Tensor, Tensor]:
+    """Real and imaginary parts of gains [B, P, 2] times exp(j2π · turns [B, P, ...])."""
+    angle = 2 * math.pi * (turns - torch.round(turns))
+    cos, sin = angle.cos(), angle.sin()
+    real, imag = gains.reshape(-1, int(gains.shape[1]), *[1] * (turns.dim() - 3), 2).split(1, -1)
+    return real * cos - imag * sin, real * sin + imag * cos
+
+
+def path_taps(basis: Basis, gains: Tensor, delays: Tensor, dopplers: Tensor) -> Tensor:
+    """[B, P, M, 2N]: each path's gain at every received sample."""
+    size, slots = basis.delay_bins, basis.doppler_bins
+    sample = basis.constant(np.arange(size)[:, None] + size * np.arange(slots))
+    turns = (dopplers / (size * slots))[:, :, None, None] * (sample - delays[:, :, None, None])
+    return torch.cat(rotate(gains, turns), -1)

@@ -1,0 +1,84 @@
+"""Fresh training frames. A batch depends only on the recipe and its step, so runs resume exactly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otfs_runtime import Channel, Qam
+from otfs_runtime._arrays import Array, complex_normal
+
+from .recipe import Recipe
+
+_TRAINING, _VALIDATION = 0, 1
+_HARD_CANDIDATES = 16
+
+
+@dataclass(frozen=True)
+class Batch:
+    bits: Array
+    symbols: Array
+    y: Array
+    channel: Channel
+    noise_var: Array
+    mask: Array
+
+
+def training_batch(recipe: Recipe, step: int) -> Batch:
+    return _draw(recipe, np.random.default_rng([recipe.seed, _TRAINING, step]))
+
+
+def validation_batches(recipe: Recipe) -> list[Batch]:
+    count = -(-recipe.validation_frames // recipe.batch)
+    return [_draw(recipe, np.random.default_rng([recipe.seed, _VALIDATION, i])) for i in range(count)]
+
+
+def _draw(recipe: Recipe, rng: np.random.Generator) -> Batch:
+    qam, count = Qam(recipe.model.modulation), recipe.batch
+    delay_bins, doppler_bins = recipe.grid
+    shape = (count, doppler_bins, delay_bins)
+    mask = np.ones(shape, bool)
+    for frame in np.flatnonzero(rng.random(count) < recipe.masked_share):
+        mask[frame, :, : rng.integers(1, max(2, delay_bins // 3))] = False
+    bits = rng.integers(0, 2, (*shape, qam.bits_per_symbol), dtype=np.uint8)
+    symbols = qam.modulate(bits) * mask
+    # One path count serves the batch, which saves padding.
+    paths = int(rng.choice(recipe.paths))
+    channel = _channel(recipe, rng, count, paths)
+    hard = bool(recipe.hard_share) and rng.random() < recipe.hard_share
+    if hard:
+        candidates = _channel(recipe, rng, _HARD_CANDIDATES * count, paths)
+        channel = candidates[np.argsort(_flatness(candidates))[:count]]
+    clean = channel.apply(symbols)
+
+    snr_db = rng.uniform(*(recipe.hard_snr_db if hard else recipe.snr_db), count)
+    if recipe.focus_snr_db is not None and not hard:
+        focused = rng.random(count) < recipe.focus_share
+        snr_db = np.where(focused, rng.uniform(*recipe.focus_snr_db, count), snr_db)
+    # The SNR is each frame's own. The models are blind to scale, so a fade is just a lower SNR.
+    power = (abs(clean) ** 2).sum((1, 2)) / mask.sum((1, 2))
+    noise_var = power * 10 ** (-snr_db / 10)
+    y = clean + np.sqrt(noise_var)[:, None, None] * complex_normal(rng, shape)
+    return Batch(bits, symbols, y, channel, noise_var, mask)
+
+
+def _flatness(channel: Channel) -> Array:
+    """The harmonic mean of each channel's power over time and frequency, against its mean."""
+    point = np.arange(89) / 89
+    turns = point * (channel.dopplers[..., None] - 55 * channel.delays[..., None])
+    power = abs((channel.gains[..., None] * np.exp(2j * np.pi * turns)).sum(1)) ** 2
+    return np.asarray(1 / (1 / (power / power.mean(1, keepdims=True) + 0.01)).mean(1))
+
+
+def _channel(recipe: Recipe, rng: np.random.Generator, frames: int, paths: int) -> Channel:
+    weights = np.array(list(recipe.profiles.values()))
+    counts = rng.multinomial(frames, weights / weights.sum())
+    parts = [
+        recipe.link(profile, paths).draw_channel(int(count), rng)
+        for profile, count in zip(recipe.profiles, counts, strict=True)
+        if count
+    ]
+    return Channel(
+        np.concatenate([part.gains for part in parts]),
+        np.concatenate([part.delays for part in parts]),
+        np.concatenate([part.dopplers for part in parts]),
+    )

@@ -1,0 +1,133 @@
+"""The training loop."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from otfs_runtime import OtfsError
+from otfs_runtime._files import StrPath, check_writable
+
+from .._checkpoint import Checkpoint
+from .._models import UnrolledDetector, build_model
+from .._models.frame import normalise
+from . import losses
+from .data import Batch, training_batch, validation_batches
+from .recipe import Recipe
+
+_GRADIENT_CLIP = 0.2
+_WARM_UP_SHARE = 0.03
+
+
+def train(recipe: Recipe, output: StrPath, *, device: str = "cpu", progress: bool = True) -> float:
+    """Run `recipe`, saving checkpoints to `output`, and return the validation BER.
+
+    If `output` holds a run of the same recipe, training goes on from its last checkpoint. Any
+    other file there is left alone, with an error.
+    """
+    check_writable(output)
+    target = _device(device)
+    start = _resume(recipe, output) if Path(output).exists() else _begin(recipe)
+    model = start.model.to(target)
+    optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
+    _restore(optimizer, start.optimizer)
+    objective = {"cross-entropy": losses.cross_entropy, "l2": losses.l2}[recipe.loss]
+    validation = validation_batches(recipe)
+
+    steps = range(start.step, recipe.steps)
+    bar = tqdm(steps, initial=start.step, total=recipe.steps, unit="step", disable=not progress)
+    with bar:
+        for step in bar:
+            batch = training_batch(recipe, step)
+            sent = _real(batch.symbols, target).permute(0, 2, 3, 1).flatten(2)[:, None]
+            loss = objective(model, normalise(*_inputs(batch, target)), sent)
+            optimizer.zero_grad()
+            loss.backward()  # type: ignore[no-untyped-call]
+            norm = torch.nn.utils.clip_grad_norm_(model.parameters(), _GRADIENT_CLIP)
+            if not norm.isfinite():
+                raise OtfsError(
+                    f"training diverged at step {step}; lower learning_rate or change the seed"
+                )
+            optimizer.param_groups[0]["lr"] = _learning_rate(recipe, step)
+            optimizer.step()
+            done = step + 1
+            if done == recipe.steps:
+                Checkpoint(model, recipe, done).save(output)
+            elif done % recipe.checkpoint_every == 0:
+                Checkpoint(model, recipe, done, _flatten(optimizer)).save(output)
+                bar.set_postfix_str(f"validation BER {_ber(model, validation, target):.2e}")
+    return _ber(model, validation, target)
+
+
+def _device(name: str) -> torch.device:
+    kind, _, index = name.partition(":")
+    if name != "cpu" and (kind != "cuda" or not (index.isdecimal() or name == kind)):
+        raise OtfsError(f"device: must be cpu, cuda or cuda:INDEX, got {name!r}")
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        raise OtfsError(f"device: {name} was asked for, but torch finds no such GPU")
+    return torch.device(name)
+
+
+def _begin(recipe: Recipe) -> Checkpoint:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.seed)
+        model = build_model(recipe.model)
+    if recipe.init is not None:
+        model.adopt(Checkpoint.load(recipe.init).model)
+    return Checkpoint(model, recipe, 0)
+
+
+def _resume(recipe: Recipe, output: StrPath) -> Checkpoint:
+    checkpoint = Checkpoint.load(Path(output))
+    saved = checkpoint.recipe.to_dict()
+    changed = [key for key, value in recipe.to_dict().items() if saved[key] != value]
+    if changed:
+        raise OtfsError(
+            f"output: {output} holds a run with another {', '.join(changed)}; repeat its settings "
+            "to resume it, or choose another file (with --init to start from its weights)"
+        )
+    return checkpoint
+
+
+def _learning_rate(recipe: Recipe, step: int) -> float:
+    warm_up = min(1.0, (step + 1) / (_WARM_UP_SHARE * recipe.steps))
+    return recipe.learning_rate * warm_up * (1 + math.cos(math.pi * step / recipe.steps)) / 2
+
+
+def _flatten(optimizer: torch.optim.Optimizer) -> dict[str, Tensor]:
+    states = optimizer.state_dict()["state"]
+    return {f"{index}.{key}": value for index in states for key, value in states[index].items()}
+
+
+def _restore(optimizer: torch.optim.Optimizer, tensors: dict[str, Tensor]) -> None:
+    saved = optimizer.state_dict()
+    for name, value in tensors.items():
+        index, key = name.split(".")
+        saved["state"].setdefault(int(index), {})[key] = value
+    optimizer.load_state_dict(saved)
+
+
+def _real(values: np.ndarray, device: torch.device) -> Tensor:
+    return torch.view_as_real(torch.tensor(values, dtype=torch.complex64)).to(device)
+
+
+def _inputs(batch: Batch, device: torch.device) -> tuple[Tensor, ...]:
+    channel = batch.channel
+    plain = (channel.delays, channel.dopplers, batch.noise_var, batch.mask)
+    return (
+        _real(batch.y, device),
+        _real(channel.gains, device),
+        *(torch.tensor(values, dtype=torch.float32, device=device) for values in plain),
+    )
+
+
+@torch.no_grad()
+def _ber(model: UnrolledDetector, batches: list[Batch], device: torch.device) -> float:
+    wrong = [
+        ((model(*_inputs(batch, device))[0] < 0).cpu().numpy() != batch.bits)[batch.mask]
+        for batch in batches
+    ]
+    return float(np.concatenate(wrong).mean())

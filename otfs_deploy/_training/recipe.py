@@ -1,0 +1,109 @@
+"""Recipes: everything that decides a training run, and their TOML files."""
+
+import codecs
+import dataclasses
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from otfs_runtime import Link, ModelSpec, OtfsError
+from otfs_runtime._errors import check_choice, check_count, check_number
+from otfs_runtime._files import StrPath, read_limited
+from otfs_runtime._link import PROFILES
+from otfs_runtime._spec import MAX_PATHS, check_grid, check_keys
+
+LOSSES = ("cross-entropy", "l2")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """One training run. docs/training.md describes each key."""
+
+    model: ModelSpec = field(default_factory=ModelSpec)
+    init: str | None = None
+    seed: int = 0
+    steps: int = 4000
+    batch: int = 8
+    learning_rate: float = 6e-3
+    loss: str = "cross-entropy"
+    grid: tuple[int, int] = (16, 16)
+    paths: tuple[int, ...] = (1, 2, 3, 4, 4, 4, 4, 5, 6, 8, 8, 8)
+    profiles: Mapping[str, float] = field(default_factory=lambda: {"paper": 1.0})
+    snr_db: tuple[float, float] = (0.0, 40.0)
+    focus_snr_db: tuple[float, float] | None = None
+    focus_share: float = 0.75
+    hard_share: float = 0.0
+    hard_snr_db: tuple[float, float] = (18.0, 32.0)
+    masked_share: float = 0.1
+    checkpoint_every: int = 200
+    validation_frames: int = 64
+
+    def __post_init__(self) -> None:
+        if self.init is not None and not isinstance(self.init, str):
+            raise OtfsError(f"init: must be a shipped name or a path, got {self.init!r}")
+        if self.model.rounds == 0 and self.model.family == "amp-gnn":
+            raise OtfsError("rounds: amp-gnn with no GNN rounds has nothing to train")
+        if self.model.precision != "fp32":
+            raise OtfsError("precision: training is in fp32; choose fp16 when you export")
+        check_count("seed", self.seed, 0, 2**63 - 1)
+        for name in ("steps", "batch", "checkpoint_every", "validation_frames"):
+            check_count(name, getattr(self, name), 1, 10**9 if "steps" in name else 10**6)
+        check_number("learning_rate", self.learning_rate, 1e-9, 1)
+        check_choice("loss", self.loss, LOSSES)
+        check_grid(*self._as_tuple("grid", 2))
+        for paths in self._as_tuple("paths"):
+            check_count("paths", paths, 1, MAX_PATHS)
+        for name in ("snr_db", "hard_snr_db", "focus_snr_db")[: 2 if self.focus_snr_db is None else 3]:
+            low, high = self._as_tuple(name, 2)
+            check_number(name, low, -30, 60)
+            check_number(f"{name} (its upper end)", high, low, 60)
+        for name in ("focus_share", "hard_share", "masked_share"):
+            check_number(name, getattr(self, name), 0, 1)
+        if not isinstance(self.profiles, Mapping) or not self.profiles:
+            raise OtfsError(f"profiles: must be a table of name = weight, got {self.profiles!r}")
+        for profile, weight in self.profiles.items():
+            check_choice("profiles", profile, PROFILES)
+            check_number(f"profiles.{profile}", weight, 1e-9, 1e9)
+            self.link(profile, max(self.paths))
+
+    def _as_tuple(self, name: str, length: int | None = None) -> tuple[Any, ...]:
+        value = getattr(self, name)
+        if not isinstance(value, list | tuple) or not value or len(value) != (length or len(value)):
+            raise OtfsError(f"{name}: must be a list of {length or 'some'} numbers, got {value!r}")
+        object.__setattr__(self, name, tuple(value))
+        return tuple(value)
+
+    def link(self, profile: str, paths: int) -> Link:
+        delay_bins, doppler_bins = self.grid
+        return Link(
+            modulation=self.model.modulation,
+            delay_bins=delay_bins,
+            doppler_bins=doppler_bins,
+            paths=paths,
+            profile=profile,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Recipe":
+        check_keys("recipe key", values, cls)
+        model = values.get("model", {})
+        if not isinstance(model, Mapping):
+            raise OtfsError(f"model: must be a [model] table, got {model!r}")
+        return cls(**{**values, "model": ModelSpec.from_dict(model)})
+
+
+def read_toml(path: StrPath) -> dict[str, Any]:
+    """Read a recipe file in UTF-8 or, where a byte-order mark says so, UTF-16."""
+    data = read_limited(path, "recipe", 1 << 20)
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if wide else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        raise OtfsError(f"recipe: {path} is not UTF-8 text ({error}); save it as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        raise OtfsError(f"recipe: {path} is not valid TOML: {error}") from error

@@ -1,0 +1,195 @@
+// AMP-GNN; otfs_deploy/_models/amp_gnn.py is the readable twin.
+#pragma once
+
+#include "amp_operators.h"
+#include "beliefs.h"
+#include "neighbours.h"
+
+namespace otfs {
+namespace {
+
+template <int Levels>
+class AmpGnn {
+ public:
+  AmpGnn(const Model& model, Arena& arena)
+      : model_(model),
+        frame_(model, arena),
+        grid_(model),
+        dft_(model, arena),
+        channel_(model, arena, frame_, dft_),
+        gnn_(model, arena),
+        node_size_(model.project.outputs),
+        neighbours_{Neighbours(model, arena, node_size_), Neighbours(model, arena, node_size_)},
+        outputs_(grid_, arena),
+        nodes_(arena.take<Row>(static_cast<std::size_t>(2 * grid_.padded / kBlock) * node_size_ + kOutputTile)) {
+    Signal* signals[] = {&mean_, &variance_, &residual_, &row_sums_, &forward_[0], &forward_[1], &spread_[0],
+                         &spread_[1], &weighted_sums_, &estimate_, &r_var_, &matched_, &energy_, &edges_};
+    for (Signal* signal : signals) *signal = grid_.signal(arena);
+  }
+
+  void detect(const FrameIo& io, Stopwatch& watch) {
+    prepare(io);
+    watch.lap(kSetUp);
+    for (int t = 0; t < model_.iterations; ++t) {
+      amp();
+      watch.lap(kLinear);
+      refine(t + 1 == model_.iterations, watch);
+    }
+    outputs_.write(mean_, io);
+    watch.lap(kReadout);
+  }
+
+ private:
+  static constexpr float kTiny = 1e-6f;
+
+  void prepare(const FrameIo& io) {
+    frame_.read(io);
+    channel_.prepare();
+    for (Neighbours& each : neighbours_) each.prepare(frame_);
+    gnn_.reset();
+    for (int i = 0; i < grid_.padded; i += kLanes) {
+      const Vec half = load(frame_.mask + i) * 0.5f;
+      mean_.set(i, {splat(1), splat(1)}), variance_.set(i, {half, half});
+    }
+    const Signal sums[] = {forward_[0], row_sums_};
+    channel_.apply(mean_, sums);
+    grid_.clear(mean_), grid_.clear(residual_);
+  }
+
+  // Leaves Hᵀs in estimate_, 1/ν_r in r_var_, and ỹᵀh̃, h̃ᵀh̃ and Σe in matched_, energy_ and edges_.
+  void amp() {
+    channel_.apply(mean_, forward_);
+    channel_.squared(variance_, spread_);
+    const float noise_var = frame_.noise_var / 2;
+    for (int part = 0; part < 2; ++part) {
+      const float *y = frame_.y.part(part), *predicted = forward_[0].part(part), *sums = row_sums_.part(part);
+      float *main = forward_[1].part(part), *z_var = spread_[0].part(part), *main_var = spread_[1].part(part);
+      float *residual = residual_.part(part), *weighted = weighted_sums_.part(part);
+      for (int i = 0; i < grid_.size; i += kLanes) {
+        const Vec error = load(y + i) - load(predicted + i), spread = load(z_var + i);
+        const Vec z_precision = 1.0f / (spread + noise_var);
+        const Vec idi_precision = 1.0f / (max(spread - load(main_var + i), Vec{}) + noise_var);
+        store(residual + i, (error + spread * load(residual + i)) * z_precision);
+        store(main + i, (error + load(main + i)) * idi_precision);
+        store(weighted + i, load(sums + i) * idi_precision);
+        store(z_var + i, z_precision), store(main_var + i, idi_precision);
+      }
+    }
+    channel_.transposed(AmpOperators::kFull, residual_, estimate_);
+    channel_.transposed(AmpOperators::kMain, forward_[1], matched_);
+    channel_.transposed(AmpOperators::kMain, weighted_sums_, edges_);
+    channel_.squared_transposed(AmpOperators::kFull, spread_[0], r_var_);
+    channel_.squared_transposed(AmpOperators::kMain, spread_[1], energy_);
+  }
+
+  void refine(bool last, Stopwatch& watch) {
+    for (int i = 0; i < grid_.padded; i += kBlock) {
+      for (int part = 0; part < 2; ++part) embed(i, part);
+    }
+    watch.lap(kLinear);
+    if (!model_.rounds) {
+      for (int i = 0; i < grid_.padded; i += kBlock) {
+        for (int part = 0; part < 2; ++part) read_out(i, part, nullptr, last);
+      }
+    }
+    for (int round = 0; round < model_.rounds; ++round) {
+      const Neighbours &current = neighbours_[round & 1], &next = neighbours_[~round & 1];
+      for (int channel = 0; channel < node_size_; ++channel) current.average(channel);
+      watch.lap(kAggregation);
+      for (int i = 0; i < grid_.padded; i += kBlock) {
+        for (int part = 0; part < 2; ++part) {
+          Row* state = gnn_.state(i, part);
+          update(i, part, current, state, watch);
+          if (round + 1 < model_.rounds) {
+            project(model_.project, state, i, part, next);
+            watch.lap(kUpdate);
+          } else {
+            read_out(i, part, gnn_.readout(state), last);
+            watch.lap(kReadout);
+          }
+        }
+      }
+    }
+  }
+
+  // Turns what `amp` left into r, ν_r, the GNN's attributes and the first node features.
+  void embed(int block, int part) {
+    Row inputs[kAmpNodeInputs];
+    OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
+      const int i = block + v * kLanes;
+      const auto at = [=](Signal s) { return s.part(part) + i; };
+      const Vec r_var = 1.0f / (load(at(r_var_)) + kTiny), inverse_energy = 1.0f / (load(at(energy_)) + kTiny);
+      const Vec mean = load(at(mean_)), estimate = clamp(mean + r_var * load(at(estimate_)), -1e3f, 1e3f);
+      const Vec deviation = sqrt(r_var);
+      inputs[0].v[v] = feature(load(at(matched_)) * inverse_energy);
+      inputs[1].v[v] = feature(log(inverse_energy) * 0.25f);
+      store(at(edges_), feature(load(at(edges_)) * inverse_energy - 1.0f));
+      store(at(estimate_), estimate), store(at(r_var_), deviation);
+      store(at(matched_), feature((estimate - mean) / deviation)), store(at(energy_), feature(log(r_var) * 0.25f));
+    }
+    project(model_.embed, inputs, block, part, neighbours_[0]);
+  }
+
+  Row* nodes(int block, int part) const { return nodes_ + static_cast<std::ptrdiff_t>(2 * (block / kBlock) + part) * node_size_; }
+
+  // Writes a block's node features, and adds them to their symbols' sums.
+  void project(const Layer& layer, const Row* in, int block, int part, const Neighbours& sums) const {
+    Row* features = nodes(block, part);
+    const int size = node_size_;
+    dense(layer, in, layer.inputs, nullptr, [=](int o, int v, Vec x) {
+      if (o < size) features[o].v[v] = x;
+    });
+    if (!part) return;
+    for (int channel = 0; channel < size; ++channel) {
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
+        store(sums.cells(channel) + block + v * kLanes, features[channel].v[v] + features[channel - size].v[v]);
+      }
+    }
+  }
+
+  void update(int block, int part, const Neighbours& neighbours, Row* state, Stopwatch& watch) const {
+    const auto copy = [=](Row& row, const float* plane) {
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) row.v[v] = load(plane + block + v * kLanes);
+    };
+    const Row* own = nodes(block, part);
+    for (int channel = 0; channel < node_size_; ++channel) {
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) gnn_.message[channel].v[v] = own[channel].v[v];
+      if (!part) copy(gnn_.message[node_size_ + channel], neighbours.cells(channel));
+    }
+    copy(gnn_.message[2 * node_size_], edges_.part(part));
+    gnn_.update(model_.encode, state, watch, [&](Row* attributes) {
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) attributes[0].v[v] = feature(load(estimate_.part(part) + block + v * kLanes));
+      copy(attributes[1], matched_.part(part));
+      copy(attributes[2], energy_.part(part));
+    });
+  }
+
+  void read_out(int block, int part, const Row* readout, bool last) const {
+    for (int v = 0; v < kBlockVectors; ++v) {
+      const int i = block + v * kLanes;
+      const Vec estimate = load(estimate_.part(part) + i), deviation = load(r_var_.part(part) + i);
+      const Vec precision = 1.0f / (deviation * deviation), mask = load(frame_.mask + i);
+      const auto belief = readout ? Belief<Levels>::corrected(model_, estimate, deviation, precision, readout, v, true)
+                                  : Belief<Levels>(model_, estimate, precision);
+      const Moments moments = belief.moments(mask);
+      store(mean_.part(part) + i, moments.mean), store(variance_.part(part) + i, moments.variance);
+      if (last) outputs_.record(i, part, belief, mask);
+    }
+  }
+
+  const Model& model_;
+  Frame frame_;
+  Grid grid_;
+  Dft dft_;
+  AmpOperators channel_;
+  Gnn gnn_;
+  int node_size_;
+  Neighbours neighbours_[2];  // one round reads the first while it fills the second
+  Outputs<Levels> outputs_;
+  Row* nodes_;
+  Signal mean_, variance_, residual_, row_sums_, forward_[2], spread_[2], weighted_sums_;
+  Signal estimate_, r_var_, matched_, energy_, edges_;
+};
+
+}  // namespace
+}  // namespace otfs

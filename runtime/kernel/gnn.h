@@ -1,0 +1,125 @@
+// The GNN on one block of nodes. A block's channels stay in the L1 cache from the first layer to
+// the readout; only the GRU state goes back to memory.
+#pragma once
+
+#include "grid.h"
+#include "stopwatch.h"
+
+namespace otfs {
+namespace {
+
+constexpr float kMaxFeature = 16;
+
+// One channel of a block of nodes.
+struct Row {
+  Vec v[kBlockVectors];
+};
+
+// Calls emit(output, vector, value) for `layer` applied to the rows of `first` and then `second`.
+// Outputs run on to the end of their tile.
+template <class Emit>
+OTFS_INLINE void dense(const Layer& layer, const Row* first, int first_rows, const Row* second, Emit emit) {
+  const float* weights = layer.tiles;
+  const int second_rows = layer.inputs - first_rows, outputs = layer.outputs;
+  for (int tile = 0; tile < outputs; tile += kOutputTile) {
+    Vec total[kOutputTile][kBlockVectors];
+    OTFS_UNROLL for (int o = 0; o < kOutputTile; ++o) {
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) total[o][v] = splat(weights[o]);
+    }
+    weights += kOutputTile;
+    const auto add = [&](const Row* rows, int count) __attribute__((always_inline)) {
+      for (const Row* row = rows; row != rows + count; ++row, weights += kOutputTile) {
+        OTFS_UNROLL for (int o = 0; o < kOutputTile; ++o) {
+          OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) total[o][v] += row->v[v] * weights[o];
+        }
+      }
+    };
+    add(first, first_rows);
+    if (second) add(second, second_rows);
+    OTFS_UNROLL for (int o = 0; o < kOutputTile; ++o) {
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) emit(tile + o, v, total[o][v]);
+    }
+  }
+}
+
+__attribute__((noinline)) void linear(const Layer& layer, const Row* in, Row* out) {
+  dense(layer, in, layer.inputs, nullptr, [=](int o, int v, Vec x) { out[o].v[v] = x; });
+}
+
+__attribute__((noinline)) void rectified(const Layer& layer, const Row* in, Row* out) {
+  dense(layer, in, layer.inputs, nullptr, [=](int o, int v, Vec x) { out[o].v[v] = max(x, Vec{}); });
+}
+
+OTFS_INLINE Vec feature(Vec x) { return clamp(x, -kMaxFeature, kMaxFeature); }
+
+class Gnn {
+ public:
+  Gnn(const Model& model, Arena& arena)
+      : model_(model),
+        size_(model.candidate.outputs),
+        state_rows_(round_up(size_, kOutputTile)),
+        block_count_(2 * Grid(model).padded / kBlock),
+        message(arena.take<Row>(2 * kMaxWidth + kOutputTile)),
+        gru_input_(arena.take<Row>(kMaxWidth + 2 * kOutputTile)),
+        hidden_{arena.take<Row>(kMaxWidth), arena.take<Row>(kMaxWidth)},
+        gates_(arena.take<Row>(2 * kMaxWidth + 2 * kOutputTile)),
+        states_(arena.take<Row>(static_cast<std::size_t>(state_rows_) * block_count_)) {}
+
+  void reset() const { std::memset(static_cast<void*>(states_), 0, sizeof(Row) * state_rows_ * block_count_); }
+
+  // The state of the block of real (part 0) or imaginary (part 1) nodes that starts at element i.
+  Row* state(int i, int part) const { return states_ + static_cast<std::ptrdiff_t>(2 * (i / kBlock) + part) * state_rows_; }
+
+  // Encodes `message` and steps the GRU. `attributes(rows)` writes the node attributes.
+  template <class Attributes>
+  OTFS_INLINE void update(const Mlp& encode, Row* state, Stopwatch& watch, Attributes attributes) const {
+    run(encode, message, gru_input_);
+    watch.lap(kMessageMlp);
+    attributes(gru_input_ + encode.layers[encode.depth - 1].outputs);
+    gru(state);
+    watch.lap(kUpdate);
+  }
+
+  // The result is valid until the next call of `update`.
+  const Row* readout(const Row* state) const {
+    run(model_.readout, state, gates_);
+    return gates_;
+  }
+
+ private:
+  void run(const Mlp& mlp, const Row* in, Row* out) const {
+    for (int i = 0; i + 1 < mlp.depth; ++i) {
+      rectified(mlp.layers[i], in, hidden_[i & 1]);
+      in = hidden_[i & 1];
+    }
+    linear(mlp.layers[mlp.depth - 1], in, out);
+  }
+
+  __attribute__((noinline)) void gru(Row* state) const {
+    const int size = size_, inputs = model_.gates.inputs - size;
+    Row *reset = gates_, *keep = gates_ + size;
+    dense(model_.gates, gru_input_, inputs, state, [=](int o, int v, Vec x) { reset[o].v[v] = logistic2(x); });
+    for (int o = 0; o < size; ++o) {
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) reset[o].v[v] *= state[o].v[v];
+    }
+    dense(model_.candidate, gru_input_, inputs, reset, [=](int o, int v, Vec x) {
+      const Vec candidate = 2.0f * logistic2(x) - 1.0f;
+      state[o].v[v] = candidate + keep[o].v[v] * (state[o].v[v] - candidate);
+    });
+  }
+
+  // 1 / (1 + 2^x)
+  static OTFS_INLINE Vec logistic2(Vec x) { return 1.0f / (1.0f + exp2(x)); }
+
+  const Model& model_;
+  int size_, state_rows_, block_count_;
+
+ public:
+  Row* const message;  // the caller writes the aggregated message here
+
+ private:
+  Row *gru_input_, *hidden_[2], *gates_, *states_;
+};
+
+}  // namespace
+}  // namespace otfs

@@ -1,0 +1,123 @@
+// Neighbour sums weighted by the squared edges of HᴴH; see otfs_deploy/_models/interference.py.
+//
+// Each distinct lag in delay has a circulant in Doppler, which is one factor a time slot. The
+// inputs are real, so half of the slots are enough.
+#pragma once
+
+#include "dft.h"
+#include "frame.h"
+
+namespace otfs {
+namespace {
+
+class Interference {
+ public:
+  Interference(const Model& model, Arena& arena, const Dft& dft)
+      : grid_(model), dft_(dft), rows_(grid_.delay_bins, 4, arena) {
+    const int most = round_up(model.max_paths * model.max_paths, kLanes);
+    lags_ = arena.take<int>(most);
+    for (Signal& each : weights_) {
+      each.re = arena.take(static_cast<std::size_t>(most) * grid_.doppler_bins);
+      each.im = arena.take(static_cast<std::size_t>(most) * grid_.doppler_bins);
+    }
+  }
+
+  // Returns a node's total edge weight.
+  float prepare(const Frame& frame) {
+    const Delays& delays = frame.delays;
+    const int slots = grid_.doppler_bins, middle = grid_.delay_bins / 2;
+    count_ = 0;
+    index_of(0);
+    for (int p = 0; p < delays.count; ++p) {
+      for (int q = 0; q < delays.count; ++q) index_of(delays.values[q] - delays.values[p]);
+    }
+    width_ = round_up(count_, kLanes);
+    const Signal edges = weights_[0];
+    for (int part = 0; part < 2; ++part) std::memset(edges.part(part), 0, sizeof(float) * width_ * slots);
+    for (int p = 0; p < delays.count; ++p) {
+      for (int q = 0; q < delays.count; ++q) {
+        const Signal a = frame.taps[p], b = frame.taps[q];
+        const int lag = index_of(delays.values[q] - delays.values[p]);
+        for (int t = 0, i = middle; t < slots; ++t, i += grid_.delay_bins) {
+          edges.re[t * width_ + lag] += a.re[i] * b.re[i] + a.im[i] * b.im[i];
+          edges.im[t * width_ + lag] += a.re[i] * b.im[i] - a.im[i] * b.re[i];
+        }
+      }
+    }
+    dft_.to_doppler(edges, edges, width_);
+    edges.re[0] = edges.im[0] = 0;  // a node is not its own neighbour
+    const float scale = 1 / __builtin_sqrtf(static_cast<float>(slots));
+    Vec strength{};
+    for (int i = 0; i < width_ * slots; i += kLanes) {
+      const Complex edge = edges.at(i);
+      strength += dot(edge, edge);
+      weights_[0].set(i, {dot(edge, edge) * scale, Vec{}});
+      weights_[1].set(i, {dot(edge, conj(edge)) * scale, Vec{}});
+    }
+    for (const Signal& each : weights_) dft_.to_time(each, each, width_);
+    for (int n = 0; n < count_; ++n) lags_[n] = modulo(-lags_[n], grid_.delay_bins);
+    return sum(strength) / static_cast<float>(slots);
+  }
+
+  // Leaves the |J|² sum of `values` − `offset` in out.re, and the real node's Re J² sum in out.im.
+  void apply(Signal values, float offset, Signal out) const {
+    const int width = grid_.delay_bins, slots = grid_.doppler_bins;
+    // The quarter is the half of the sum or difference, and the half that parts the two spectra.
+    for (int i = 0; i < grid_.padded; i += kLanes) {
+      const Complex v = values.at(i);
+      out.set(i, Complex{v.re + v.im - 2 * offset, v.re - v.im} * 0.25f);
+    }
+    dft_.to_time(out, out);
+    for (int t = 0; 2 * t <= slots; ++t) {
+      const int here = t * width, mirror = (t ? slots - t : 0) * width;
+      for (int l = 0; l < width; l += kLanes) {
+        const Complex a = out.at(here + l), b = out.at(mirror + l);
+        const Vec parts[] = {a.re + b.re, a.im - b.im, a.im + b.im, b.re - a.re};
+        OTFS_UNROLL for (int plane = 0; plane < 4; ++plane) rows_.put(plane, l, parts[plane]);
+      }
+      for (int l = 0; l < width; l += kChunk * kLanes) mix(t, l, out, here, mirror);
+    }
+    dft_.to_doppler(out, out);
+  }
+
+ private:
+  static constexpr int kChunk = 2;
+
+  int index_of(int lag) {
+    for (int n = 0; n < count_; ++n) {
+      if (lags_[n] == lag) return n;
+    }
+    lags_[count_] = lag;
+    return count_++;
+  }
+
+  OTFS_INLINE void mix(int t, int l, Signal out, int here, int mirror) const {
+    Complex total[2][kChunk] = {};
+    for (int n = 0; n < count_; ++n) {
+      OTFS_UNROLL for (int kind = 0; kind < 2; ++kind) {
+        const Complex weight{splat(weights_[kind].re[t * width_ + n]), splat(weights_[kind].im[t * width_ + n])};
+        const float *re = rows_.row(2 * kind) + l + lags_[n], *im = rows_.row(2 * kind + 1) + l + lags_[n];
+        OTFS_UNROLL for (int v = 0; v < kChunk; ++v) {
+          total[kind][v] = multiply_add(total[kind][v], weight, {load(re + v * kLanes), load(im + v * kLanes)});
+        }
+      }
+    }
+    OTFS_UNROLL for (int v = 0; v < kChunk; ++v) {
+      const int at = l + v * kLanes, left = grid_.delay_bins - at;
+      if (left <= 0) break;
+      const Complex even = total[0][v], odd = total[1][v];
+      out.set(mirror + at, {even.re + odd.im, odd.re - even.im}, left);
+      out.set(here + at, {even.re - odd.im, even.im + odd.re}, left);
+    }
+  }
+
+  Grid grid_;
+  const Dft& dft_;
+  DoubledRows rows_;
+  int count_ = 0, width_ = 0;
+  int* lags_;  // once prepared, the shift that reads each lag's neighbour
+  Signal weights_[2];
+};
+
+}  // namespace
+}  // namespace otfs

@@ -1,0 +1,78 @@
+// What the per-instruction-set builds share with the rest: plain data and two functions each.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace otfs {
+
+// As in otfs_runtime/_spec.py.
+constexpr int kMaxDelayBins = 4096, kMaxDopplerBins = 256, kMaxSymbols = 131072;
+constexpr int kMaxPaths = 64, kMaxIterations = 64, kMaxWidth = 128, kMaxRounds = 8;
+constexpr int kMaxLayers = 5, kMaxLevels = 8, kMaxAxisBits = 3;
+
+constexpr int kOutputTile = 4;  // a layer's outputs are computed this many at a time
+
+// The channels that each family gives the GNN and takes from it.
+constexpr int kCorrections = 2;
+constexpr int kAmpNodeInputs = 2, kAmpAttributes = 3;
+constexpr int kVampNodeFeatures = 6, kVampFrameFeatures = 5, kScheduleColumns = 4;
+
+struct Layer {
+  int inputs, outputs;
+  // For each tile of outputs: its biases, then its weights for one input after another.
+  const float* tiles;
+};
+
+struct Mlp {
+  int depth;
+  Layer layers[kMaxLayers];
+};
+
+enum class Family { kAmp, kVamp };
+
+struct Model {
+  Family family;
+  int delay_bins, doppler_bins, max_paths;
+  int iterations, rounds, cg_steps;
+  int idi_taps;  // negative keeps all
+  int level_count, axis_bits;
+  float levels[kMaxLevels];
+  bool labels[kMaxLevels][kMaxAxisBits];
+  // The GRU's layers are scaled so that exp2 of their output gives the gate. `readout` takes the
+  // GRU state, with the projection folded in.
+  Layer embed, gates, candidate, project;
+  Mlp encode, readout;
+  float schedule[kMaxIterations][kScheduleColumns];
+  float twiddles[2 * kMaxDopplerBins];  // exp(−j2πk/N)
+};
+
+// One frame of the graph's tensors. `mask` may be null.
+struct FrameIo {
+  int paths;
+  const float *y, *gains;
+  const std::int32_t* delays;
+  const float* dopplers;
+  float noise_var;
+  const float* mask;
+  float *llr, *symbols;
+};
+
+// Nanoseconds spent in each stage, added to only if the caller asks.
+enum Stage { kSetUp, kLinear, kAggregation, kMessageMlp, kUpdate, kReadout, kStageCount };
+
+struct InstructionSet {
+  const char* name;
+  std::size_t (*workspace_bytes)(const Model&);
+  // `workspace` is 64-byte aligned, and zeroed before its first use. `stage_ns` may be null.
+  void (*detect)(const Model&, const FrameIo&, std::byte* workspace, double* stage_ns);
+  // Runs `rounds` of independent multiply-adds and returns how many single ones that was.
+  double (*multiply_adds)(long rounds);
+};
+
+extern const InstructionSet kPortable, kAvx2, kAvx512;
+
+// Defined in a portable translation unit.
+double now_ns();
+
+}  // namespace otfs

@@ -1,0 +1,141 @@
+// The thin vector layer. Everything above it is written once, and compiled once for each
+// instruction set into internal linkage, so no wide instruction can leak into another build.
+#pragma once
+
+#include <cstdint>
+
+#if defined(__AVX512F__) || defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#define OTFS_INLINE inline __attribute__((always_inline))
+#define OTFS_UNROLL _Pragma("GCC unroll 64")
+
+namespace otfs {
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int kLanes = 16;
+#elif defined(__AVX2__)
+constexpr int kLanes = 8;
+#else
+constexpr int kLanes = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * kLanes)));
+typedef std::int32_t Ints __attribute__((vector_size(4 * kLanes)));
+typedef std::uint32_t Bits __attribute__((vector_size(4 * kLanes)));
+typedef float UnalignedVec __attribute__((vector_size(4 * kLanes), aligned(4)));
+
+constexpr float kLog2E = 1.44269504f;
+constexpr float kLn2 = 0.69314718f;
+constexpr double kTwoPi = 6.283185307179586;
+
+constexpr int round_up(int value, int step) { return (value + step - 1) / step * step; }
+constexpr int modulo(int value, int period) { return (value % period + period) % period; }
+
+OTFS_INLINE Vec splat(float x) { return x - Vec{}; }
+OTFS_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
+OTFS_INLINE void store(float* to, Vec v) { *reinterpret_cast<UnalignedVec*>(to) = v; }
+
+// Stores the first `count` lanes, or all of them if there are fewer.
+OTFS_INLINE void store(float* to, Vec v, int count) {
+  if (count >= kLanes) return store(to, v);
+#if defined(__AVX512F__)
+  _mm512_mask_storeu_ps(to, static_cast<__mmask16>((1u << count) - 1), v);
+#else
+  for (int i = 0; i < count; ++i) to[i] = v[i];
+#endif
+}
+
+OTFS_INLINE Vec lane_numbers() {
+  Vec v{};
+  OTFS_UNROLL for (int i = 0; i < kLanes; ++i) v[i] = static_cast<float>(i);
+  return v;
+}
+
+OTFS_INLINE float sum(Vec v) {
+#if defined(__AVX512F__)
+  return _mm512_reduce_add_ps(v);
+#else
+  float total = 0;
+  OTFS_UNROLL for (int i = 0; i < kLanes; ++i) total += v[i];
+  return total;
+#endif
+}
+
+#if defined(__AVX512F__)
+OTFS_INLINE Vec min(Vec a, Vec b) { return _mm512_min_ps(a, b); }
+OTFS_INLINE Vec max(Vec a, Vec b) { return _mm512_max_ps(a, b); }
+OTFS_INLINE Vec sqrt(Vec v) { return _mm512_sqrt_ps(v); }
+OTFS_INLINE Vec round(Vec v) { return _mm512_roundscale_ps(v, 0); }
+#elif defined(__AVX2__)
+OTFS_INLINE Vec min(Vec a, Vec b) { return _mm256_min_ps(a, b); }
+OTFS_INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
+OTFS_INLINE Vec sqrt(Vec v) { return _mm256_sqrt_ps(v); }
+OTFS_INLINE Vec round(Vec v) { return _mm256_round_ps(v, _MM_FROUND_NO_EXC); }
+#else
+OTFS_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
+OTFS_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+OTFS_INLINE Vec sqrt(Vec v) {
+  for (int i = 0; i < kLanes; ++i) v[i] = __builtin_sqrtf(v[i]);
+  return v;
+}
+// Adding 1.5 · 2^23 pushes the fraction out of the mantissa. Valid below 2^22.
+OTFS_INLINE Vec round(Vec v) { return (v + 12582912.0f) - 12582912.0f; }
+#endif
+
+OTFS_INLINE Vec clamp(Vec v, float low, float high) { return min(max(v, splat(low)), splat(high)); }
+OTFS_INLINE float clamp(float v, float low, float high) { return v > low ? (v < high ? v : high) : low; }
+
+// 2^x to within 2e-7. Results below 2^-126 or above 2^126 are not exact, but keep their order.
+OTFS_INLINE Vec exp2(Vec x) {
+#if !defined(__AVX512F__)
+  x = clamp(x, -126, 126);
+#endif
+  const Vec whole = round(x), f = x - whole;
+  const Vec p =
+      ((((1.3266971e-3f * f + 9.6754597e-3f) * f + 5.5507426e-2f) * f + 0.24022122f) * f + 0.69314694f) * f + 1.0f;
+#if defined(__AVX512F__)
+  return _mm512_scalef_ps(p, whole);
+#else
+  return (Vec)((Bits)p + ((Bits) __builtin_convertvector(whole, Ints) << 23));
+#endif
+}
+
+// The natural logarithm of a positive, normal x.
+OTFS_INLINE Vec log(Vec x) {
+  const Bits shifted = (Bits)x - 0x3f3504f3u;  // puts the mantissa between √½ and √2
+  const Vec exponent = __builtin_convertvector((Ints)shifted >> 23, Vec);
+  const Vec mantissa = (Vec)((shifted & 0x007fffffu) + 0x3f3504f3u);
+  const Vec s = (mantissa - 1.0f) / (mantissa + 1.0f), s2 = s * s;
+  return exponent * kLn2 + s * (2.0f + s2 * (2.0f / 3 + s2 * (2.0f / 5 + s2 * (2.0f / 7))));
+}
+
+struct Complex {
+  Vec re, im;
+};
+
+OTFS_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+OTFS_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+OTFS_INLINE Complex operator*(Complex a, Vec b) { return {a.re * b, a.im * b}; }
+OTFS_INLINE Complex operator*(Complex a, float b) { return {a.re * b, a.im * b}; }
+OTFS_INLINE Complex operator*(Complex a, Complex b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+OTFS_INLINE Complex conj(Complex a) { return {a.re, -a.im}; }
+OTFS_INLINE Vec dot(Complex a, Complex b) { return a.re * b.re + a.im * b.im; }
+OTFS_INLINE Complex multiply_add(Complex total, Complex a, Complex b) {
+  return {total.re + a.re * b.re - a.im * b.im, total.im + a.re * b.im + a.im * b.re};
+}
+
+// exp(j2π · turns), from the Taylor series at half the angle.
+OTFS_INLINE Complex phasor(Vec turns) {
+  const Vec x = (turns - round(turns)) * static_cast<float>(kTwoPi / 2), x2 = x * x;
+  const Vec s = x * (1.0f + x2 * (-1.0f / 6 + x2 * (1.0f / 120 + x2 * (-1.0f / 5040 + x2 * (1.0f / 362880 - x2 * (1.0f / 39916800))))));
+  const Vec c = 1.0f + x2 * (-0.5f + x2 * (1.0f / 24 + x2 * (-1.0f / 720 + x2 * (1.0f / 40320 + x2 * (-1.0f / 3628800 + x2 * (1.0f / 479001600))))));
+  return {c * c - s * s, 2.0f * s * c};
+}
+
+}  // namespace
+}  // namespace otfs

@@ -1,0 +1,152 @@
+// VAMP-GNN; otfs_deploy/_models/vamp_gnn.py is the readable twin.
+#pragma once
+
+#include "beliefs.h"
+#include "interference.h"
+#include "lmmse.h"
+
+namespace otfs {
+namespace {
+
+template <int Levels>
+class VampGnn {
+ public:
+  VampGnn(const Model& model, Arena& arena)
+      : model_(model),
+        frame_(model, arena),
+        grid_(model),
+        dft_(model, arena),
+        linear_(model, arena, frame_, dft_),
+        interference_(model, arena, dft_),
+        gnn_(model, arena),
+        outputs_(grid_, arena),
+        first_layer_(arena.take(kMaxWidth * (kVampNodeFeatures + 1))) {
+    Signal* signals[] = {&prior_, &estimate_, &mean_, &first_mean_, &first_var_, &pull_, &doubt_};
+    for (Signal* signal : signals) *signal = grid_.signal(arena);
+  }
+
+  void detect(const FrameIo& io, Stopwatch& watch) {
+    frame_.read(io);
+    linear_.prepare();
+    const float strength = interference_.prepare(frame_);
+    grid_.clear(prior_), grid_.clear(mean_), grid_.clear(estimate_), gnn_.reset();
+    const float least = 1e-6f * static_cast<float>(grid_.size);
+    data_nodes_ = 2 * (frame_.data_count > least ? frame_.data_count : least);
+    float deviation = __builtin_sqrtf(0.5f);
+    watch.lap(kSetUp);
+    for (int t = 0;; ++t) {
+      const auto [mean_damping, deviation_damping, onsager_scale, ridge_floor] = model_.schedule[t];
+      const bool last = t + 1 == model_.iterations;
+      const float r_var = linear_.estimate(prior_, deviation * deviation, ridge_floor, estimate_);
+      watch.lap(kLinear);
+      const float variance = denoise(r_var, strength, last, watch);
+      if (last) break;
+      const float alpha = clamp(variance / r_var * onsager_scale, 1e-6f, 0.95f);
+      update_prior(alpha, mean_damping);
+      deviation += deviation_damping * (__builtin_sqrtf(alpha * r_var / (1 - alpha)) - deviation);
+    }
+    outputs_.write(mean_, io);
+    watch.lap(kReadout);
+  }
+
+ private:
+  // Turns estimate_ into mean_, and returns the mean posterior variance.
+  __attribute__((noinline)) float denoise(float r_var, float strength, bool last, Stopwatch& watch) {
+    const Vec precision = splat(1 / r_var), deviation = splat(__builtin_sqrtf(r_var));
+    const Mlp encode = model_.rounds ? gather_messages(r_var, strength) : Mlp{};
+    watch.lap(kAggregation);
+    Vec variances{};
+    for (int block = 0; block < grid_.padded; block += kBlock) {
+      for (int part = 0; part < 2; ++part) {
+        const Row* readout = nullptr;
+        if (model_.rounds) {
+          Row* state = gnn_.state(block, part);
+          write_features(block, part, precision, 1.0f / deviation);
+          for (int round = 0; round < model_.rounds; ++round) gnn_.update(encode, state, watch, [](Row*) {});
+          readout = gnn_.readout(state);
+        }
+        OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
+          const int i = block + v * kLanes;
+          const Vec estimate = load(estimate_.part(part) + i), mask = load(frame_.mask + i);
+          const auto belief = readout ? Belief<Levels>::corrected(model_, estimate, deviation, precision, readout, v, false)
+                                      : Belief<Levels>(model_, estimate, precision);
+          const Moments moments = belief.moments(mask);
+          store(mean_.part(part) + i, moments.mean), variances += moments.variance;
+          if (last) outputs_.record(i, part, belief, mask);
+        }
+        watch.lap(kReadout);
+      }
+    }
+    return sum(variances) / data_nodes_;
+  }
+
+  // Fills first_mean_, first_var_, pull_ and doubt_. Returns the message MLP with the features
+  // that all nodes share folded into its first bias.
+  Mlp gather_messages(float r_var, float strength) const {
+    const Vec precision = splat(1 / r_var);
+    Vec variances{};
+    for (int part = 0; part < 2; ++part) {
+      const float *estimate = estimate_.part(part), *mask = frame_.mask;
+      float *mean = first_mean_.part(part), *variance = first_var_.part(part);
+      for (int i = 0; i < grid_.padded; i += kLanes) {
+        const Moments moments = Belief<Levels>(model_, load(estimate + i), precision).moments(load(mask + i));
+        store(mean + i, moments.mean), store(variance + i, moments.variance), variances += moments.variance;
+      }
+    }
+    const float mean_var = sum(variances) / data_nodes_, misfit = linear_.misfit(first_mean_, pull_);
+    interference_.apply(first_var_, mean_var, doubt_);
+    const auto half_log = [](float x) { return __builtin_logf(x) / 2; };
+    const float shared[kVampFrameFeatures] = {half_log(frame_.noise_var / 2 / r_var + 1e-4f), half_log(misfit / r_var + 1e-4f),
+                                              half_log(50 * r_var), half_log(strength + 0.01f), mean_var / r_var};
+    Mlp encode = model_.encode;
+    Layer& first = encode.layers[0];
+    constexpr int kept = (kVampNodeFeatures + 1) * kOutputTile;
+    for (int tile = 0; tile * kOutputTile < first.outputs; ++tile) {
+      const float* from = first.tiles + tile * (first.inputs + 1) * kOutputTile;
+      float* to = first_layer_ + tile * kept;
+      std::memcpy(to, from, sizeof(float) * kept);
+      for (int f = 0; f < kVampFrameFeatures; ++f) {
+        for (int o = 0; o < kOutputTile; ++o) to[o] += clamp(shared[f], -kMaxFeature, kMaxFeature) * from[kept + f * kOutputTile + o];
+      }
+    }
+    first = {kVampNodeFeatures, first.outputs, first_layer_};
+    return encode;
+  }
+
+  OTFS_INLINE void write_features(int block, int part, Vec precision, Vec inverse_deviation) const {
+    Row* rows = gnn_.message;
+    OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
+      const int i = block + v * kLanes;
+      const auto at = [=](Signal s) { return load(s.part(part) + i); };
+      rows[0].v[v] = feature((at(estimate_) - at(first_mean_)) * inverse_deviation);
+      rows[1].v[v] = feature((at(mean_) - at(first_mean_)) * inverse_deviation);
+      rows[2].v[v] = feature(at(pull_) * inverse_deviation);
+      rows[3].v[v] = feature(at(first_var_) * (0.5f * precision));
+      rows[4].v[v] = feature(load(doubt_.re + i) * (2.0f * precision));
+      rows[5].v[v] = feature(load(doubt_.im + i) * ((part ? -2.0f : 2.0f) * precision));
+    }
+  }
+
+  void update_prior(float alpha, float damping) const {
+    const float scale = 1 / (1 - alpha);
+    for (int i = 0; i < grid_.size; i += kLanes) {
+      const Complex extrinsic = (mean_.at(i) - estimate_.at(i) * alpha) * (load(frame_.mask + i) * scale);
+      prior_.set(i, prior_.at(i) + (extrinsic - prior_.at(i)) * damping);
+    }
+  }
+
+  const Model& model_;
+  Frame frame_;
+  Grid grid_;
+  Dft dft_;
+  LmmseStage linear_;
+  Interference interference_;
+  Gnn gnn_;
+  Outputs<Levels> outputs_;
+  float* first_layer_;
+  float data_nodes_ = 0;
+  Signal prior_, estimate_, mean_, first_mean_, first_var_, pull_, doubt_;
+};
+
+}  // namespace
+}  // namespace otfs

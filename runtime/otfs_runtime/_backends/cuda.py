@@ -1,0 +1,33 @@
+"""ONNX Runtime's CUDA provider. This code has never run on a GPU."""
+
+from types import ModuleType
+
+from .._errors import OtfsError, require
+from .._graph import batch_for
+from .._loading import open_graph
+from .._model_file import ModelFile
+from .onnxruntime import SessionBackend, open_session
+
+_PROVIDER = "CUDAExecutionProvider"
+
+
+def _library() -> ModuleType:
+    ort = require("onnxruntime", "gpu", "it")
+    if _PROVIDER not in ort.get_available_providers():
+        raise OtfsError(
+            "the installed ONNX Runtime has no CUDA provider; uninstall onnxruntime and install "
+            "the 'gpu' extra, as the two packages overwrite each other"
+        )
+    return ort
+
+
+def probe() -> str:
+    # The provider is listed even with no GPU. Only a session shows whether it starts.
+    load(open_graph("vamp-gnn-qpsk"), 1)
+    return f"ONNX Runtime {_library().__version__}"
+
+
+def load(model: ModelFile, threads: int) -> SessionBackend:
+    # TF32 would round the solver's products to ten bits.
+    session = open_session(_library(), model, _PROVIDER, use_tf32="0")
+    return SessionBackend("cuda", session, model, batch_for(model.spec, 65536), threads=1)

@@ -1,0 +1,53 @@
+"""Fold a model's stored weights into the form that runtime/kernel/loader.h describes."""
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import OtfsError
+from .._model_file import ModelFile
+from .._qam import Qam
+
+_Layer = tuple[Array, Array]
+
+
+def kernel_arguments(model: ModelFile) -> tuple[list[int], list[float]]:
+    spec, qam = model.spec, Qam(model.spec.modulation)
+    if spec.idi != "learned" or not spec.amp:
+        raise OtfsError("the kernel does not implement the baselines set by idi and amp")
+    is_vamp = spec.family == "vamp-gnn"
+    try:
+        layers = _layers(model)
+        tables = [qam.levels, qam.labels, *([model.weights["factors"]] if is_vamp else [])]
+        shapes = [size for weight, _ in layers for size in (weight.shape[1], weight.shape[0])]
+    except (LookupError, ValueError) as error:
+        raise OtfsError(f"the weights in {model.path} do not fit its spec: {error!r}") from error
+    settings = [
+        is_vamp,
+        spec.delay_bins,
+        spec.doppler_bins,
+        spec.max_paths,
+        spec.iterations,
+        spec.rounds,
+        spec.cg_steps,
+        -1 if spec.idi_taps is None else spec.idi_taps,
+        spec.bits_per_symbol // 2,
+        len(spec.mlp_sizes) + 1,
+    ]
+    arrays = [*tables, *(part for layer in layers for part in layer)]
+    values = np.concatenate([array.ravel() for array in arrays]).clip(-1e30, 1e30)
+    return [int(each) for each in (*settings, *shapes)], values.tolist()
+
+
+def _layers(model: ModelFile) -> list[_Layer]:
+    def layer(name: str, scale: float = 1.0) -> _Layer:
+        weight, bias = (model.weights[f"gnn.{name}.{part}"] for part in ("weight", "bias"))
+        return scale * weight.astype(np.float64), scale * bias.astype(np.float64)
+
+    depth = range(len(model.spec.mlp_sizes) + 1)
+    project, readout = layer("project"), [layer(f"readout.{index}") for index in depth]
+    weight, bias = readout[0]
+    readout[0] = weight @ project[0], weight @ project[1] + bias
+    # The kernel's one activation is 1/(1 + 2^x), which gives both the sigmoid and tanh.
+    gru = [layer("gru.gates", -1 / np.log(2)), layer("gru.candidate", -2 / np.log(2))]
+    first = [layer("embed"), project] if model.spec.family == "amp-gnn" else []
+    return [*first, *(layer(f"encode.{index}") for index in depth), *gru, *readout]

@@ -1,0 +1,77 @@
+"""ONNX Runtime on the CPU, and the session handling that the CUDA back end shares."""
+
+from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
+from typing import Any
+
+from .._arrays import Array
+from .._errors import OtfsError, require
+from .._graph import OUTPUTS, Inputs, as_pairs, batch_for, frame_shapes
+from .._model_file import ModelFile
+
+
+def open_session(ort: ModuleType, model: ModelFile, provider: str, **settings: str) -> Any:
+    """A single-threaded session on `provider`, whose tensors match the model's spec."""
+    options = ort.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 4  # failures arrive as exceptions
+    # Without this, bytes that also pass for ONNX Runtime's own format would skip our checks.
+    options.add_session_config_entry("session.load_model_format", "ONNX")
+    graph = model.graph_bytes()
+    try:
+        session = ort.InferenceSession(
+            graph, options, providers=[(provider, settings)], enable_fallback=False
+        )
+    except Exception as error:  # its exception types share no other base
+        raise OtfsError(f"ONNX Runtime cannot load {model.path}: {_line(error)}") from error
+    # A provider that fails to start is dropped with only a log line.
+    if session.get_providers()[0] != provider:
+        raise OtfsError(f"{provider} did not start: no GPU, or CUDA or cuDNN libraries are missing")
+    tensors = [*session.get_inputs(), *session.get_outputs()]
+    if {each.name: tuple(each.shape[1:]) for each in tensors} != frame_shapes(model.spec):
+        raise OtfsError(f"the graph in {model.path} does not match the spec stored with it")
+    return session
+
+
+def _line(error: Exception) -> str:
+    return " ".join(str(error).split())
+
+
+class SessionBackend:
+    """Runs a session on `frames_per_run` frames at a time, with the runs shared among threads."""
+
+    def __init__(
+        self, name: str, session: Any, model: ModelFile, frames_per_run: int, threads: int
+    ) -> None:
+        self.name, self.max_batch = name, 8 * frames_per_run * threads
+        self._session, self._paths, self._step = session, model.spec.max_paths, frames_per_run
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+
+    def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
+        tensors, pairs = inputs.tensors(self._paths), as_pairs(symbols)
+
+        def run_from(start: int) -> None:
+            part = slice(start, start + self._step)
+            feed = {name: values[part] for name, values in tensors.items()}
+            try:
+                llr[part], pairs[part] = self._session.run(OUTPUTS, feed)
+            except Exception as error:
+                raise OtfsError(f"backend {self.name}: {_line(error)}") from error
+
+        starts = range(0, len(llr), self._step)
+        list((self._pool.map if self._pool and len(starts) > 1 else map)(run_from, starts))
+
+
+def _library() -> ModuleType:
+    return require("onnxruntime", "cpu", "it")
+
+
+def probe() -> str:
+    return f"ONNX Runtime {_library().__version__}"
+
+
+def load(model: ModelFile, threads: int) -> SessionBackend:
+    # The operators are too small to split among threads, and one frame's tensors fill the L2
+    # cache, so frames run apart and each thread takes its own.
+    session = open_session(_library(), model, "CPUExecutionProvider")
+    return SessionBackend("onnxruntime", session, model, batch_for(model.spec, 1024), threads)

@@ -1,0 +1,148 @@
+"""The detector that a receiver embeds. Inputs are checked here, once, above the back ends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import Array, numeric
+from ._backends import open_backend
+from ._channel import Channel
+from ._checks import check_channel, check_mask, check_noise_var
+from ._errors import OtfsError
+from ._files import StrPath
+from ._graph import Backend, Inputs
+from ._loading import open_model
+from ._spec import ModelSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """What `Detector.detect` found. The arrays are the caller's own.
+
+    Attributes:
+        bits: uint8 [..., N, M, bits per symbol], 1 where `llr` is negative.
+        llr: float32 of the same shape, ln P(0)/P(1), finite. Sionna uses the opposite sign.
+        symbols: complex64 [..., N, M], the posterior mean.
+    """
+
+    bits: Array
+    llr: Array
+    symbols: Array
+
+
+class Detector:
+    """Detects OTFS frames with a known channel. One instance may serve several threads.
+
+    >>> from otfs_runtime import Link
+    >>> frames = Link(snr_db=30).simulate(2, seed=1)
+    >>> result = Detector.load("vamp-gnn-16qam").detect(frames.y, frames.channel, frames.noise_var)
+    >>> int((result.bits != frames.bits).sum())
+    0
+    """
+
+    def __init__(self, spec: ModelSpec, backend: Backend) -> None:
+        """Wrap a back end. Use `Detector.load` to get one from a model."""
+        self._spec, self._backend = spec, backend
+        self._grid = (spec.doppler_bins, spec.delay_bins)
+        self._bits_per_symbol = spec.bits_per_symbol
+
+    @classmethod
+    def load(
+        cls, model: StrPath = "vamp-gnn-16qam", backend: str = "auto", threads: int = 1
+    ) -> "Detector":
+        """Load a shipped model by name, an exported `.onnx` file or an engine file.
+
+        Args:
+            backend: "native", "onnxruntime", "cuda" or "tensorrt", which runs or raises. "auto"
+                takes "tensorrt" for an engine file, and otherwise "native" or, with a warning if
+                that cannot run, "onnxruntime".
+            threads: how many CPU threads share the frames of a batch.
+        """
+        opened = open_model(model)
+        return cls(opened.spec, open_backend(backend, opened, threads))
+
+    @property
+    def spec(self) -> ModelSpec:
+        return self._spec
+
+    @property
+    def backend(self) -> str:
+        """The back end that really runs."""
+        return self._backend.name
+
+    def detect(
+        self, y: ArrayLike, channel: Channel, noise_var: ArrayLike, *, mask: ArrayLike | None = None
+    ) -> Detection:
+        """Detect the unit-energy QAM symbols x in y = Hx + w.
+
+        Args:
+            y: complex [N, M] or [B, N, M], Doppler by delay, on any scale.
+            channel: the paths, with gains on the scale of `y`.
+            noise_var: the variance of w per complex sample, linear; a scalar or [B].
+            mask: boolean [N, M] or [B, N, M], false where nothing was sent. Subtract a pilot's
+                part from `y` first. Outputs are zero at masked positions.
+
+        Raises:
+            OtfsError: naming the argument and the cause.
+        """
+        grids = numeric("y", y, allow_complex=True)
+        self._check_grids(grids.shape)
+        check_channel(channel, grids.shape)
+        if channel.gains.shape[-1] > self._spec.max_paths:
+            raise OtfsError(
+                f"channel: has too many paths, {channel.gains.shape[-1]}, for this model's "
+                f"max_paths of {self._spec.max_paths}; export one with a larger --max-paths"
+            )
+        noise = check_noise_var(noise_var, grids.shape)
+        data = None if mask is None else check_mask(mask, grids.shape)
+
+        llr = np.empty((*grids.shape, self._bits_per_symbol), np.float32)
+        symbols = np.empty(grids.shape, np.complex64)
+        batch = (grids, llr, symbols) if grids.ndim == 3 else (grids[None], llr[None], symbols[None])
+        for start in range(0, len(batch[0]), self._backend.max_batch):
+            part = slice(start, start + self._backend.max_batch)
+            inputs = _inputs(batch[0], channel, noise, data, part)
+            self._backend.run(inputs, batch[1][part], batch[2][part])
+            if not np.isfinite(batch[1][part]).all():
+                raise OtfsError(f"model: gave NaN on the {self.backend} back end; it is unusable")
+        return Detection((llr < 0).view(np.uint8), llr, symbols)
+
+    def _check_grids(self, shape: tuple[int, ...]) -> None:
+        if shape[-2:] == self._grid and len(shape) <= 3:
+            return
+        slots, size = self._grid
+        hint = "export a model for another grid with --grid MxN"
+        if shape[-2:] == (size, slots):
+            hint = "it looks delay by Doppler, so transpose it"
+        raise OtfsError(
+            f"y: must have shape [{slots}, {size}] or [B, {slots}, {size}] (Doppler by delay), "
+            f"got {list(shape)}; {hint}"
+        )
+
+
+def _inputs(grids: Array, channel: Channel, noise: Array, mask: Array | None, part: slice) -> Inputs:
+    """Some frames of a batch, scaled in float64 so that no unit of measure overflows fp32."""
+    y = np.ascontiguousarray(grids[part], np.complex128)
+    count = len(y)
+
+    def each_frame(values: Array, frame_dims: int, dtype: type[np.generic]) -> Array:
+        result = np.empty((count, *values.shape[values.ndim - frame_dims :]), dtype)
+        result[...] = values[part] if values.ndim > frame_dims else values
+        return result
+
+    loudest = abs(y.view(np.float64)).reshape(count, -1).max(axis=1)
+    if not loudest.max() < np.inf:
+        raise OtfsError("y: holds NaN or infinity")
+    gains = each_frame(channel.gains, 1, np.complex128)
+    noise_level = np.sqrt(each_frame(noise, 0, np.float64))
+    strongest = abs(gains.view(np.float64)).max(axis=1)
+    scale = 1 / np.maximum(strongest, 1e-9 * np.maximum(loudest, noise_level) + 1e-300)
+    return Inputs(
+        y=(y.view(np.float64) * scale[:, None, None]).astype(np.float32).view(np.complex64),
+        gains=(gains * scale[:, None]).astype(np.complex64),
+        delays=each_frame(channel.delays, 1, np.int32),
+        dopplers=each_frame(channel.dopplers, 1, np.float32),
+        noise_var=np.square(noise_level * scale).astype(np.float32),
+        mask=None if mask is None else each_frame(mask, 2, np.float32),
+    )

@@ -1,0 +1,48 @@
+"""The one error type, and helpers that word its common causes."""
+
+import difflib
+import importlib
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class OtfsError(ValueError):
+    """Bad input, an unusable file or a missing back end. The message names the cause."""
+
+
+def unknown(what: str, value: object, known: Iterable[str]) -> OtfsError:
+    """The error for a name that is not among `known`, with the nearest match suggested."""
+    names = list(known)
+    close = difflib.get_close_matches(str(value), names, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+    return OtfsError(f"{what}: {value!r} is not known; {hint}")
+
+
+def check_choice(name: str, value: object, known: Iterable[str]) -> None:
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise unknown(name, value, names)
+
+
+def check_count(name: str, value: object, low: int, high: int) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not low <= int(value) <= high:  # type: ignore[call-overload]
+        raise OtfsError(f"{name}: must be a whole number from {low} to {high}, got {value!r}")
+
+
+def check_number(name: str, value: object, low: float, high: float) -> None:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not low <= float(value) <= high:  # type: ignore[arg-type]
+        raise OtfsError(f"{name}: must be a number from {low:g} to {high:g}, got {value!r}")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise OtfsError(
+            f"{purpose} needs {module} ({error}); install the '{extra}' extra: "
+            f"pip install '.[{extra}]' in the otfs-deploy checkout"
+        ) from error

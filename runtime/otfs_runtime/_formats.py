@@ -1,0 +1,38 @@
+"""What the stored formats share: finding a model by name, and checking a format's version."""
+
+import os
+from pathlib import Path
+
+from ._errors import OtfsError, unknown
+from ._files import StrPath
+from ._qam import MODULATIONS
+from ._spec import FAMILIES
+
+MAX_MODEL_BYTES = 256 << 20
+SHIPPED_NAMES = tuple(f"{family}-{name}" for family in FAMILIES for name in MODULATIONS)
+
+
+def locate(source: StrPath, shipped: Path, suffix: str) -> Path:
+    """The file for a shipped name, looked up in the folder `shipped`, or for a path."""
+    if not isinstance(source, str | os.PathLike):
+        raise OtfsError(f"model: must be a shipped name or a path, got {type(source).__name__}")
+    if source in SHIPPED_NAMES:
+        return shipped / f"{source}{suffix}"
+    path = Path(source)
+    if os.path.isfile(path):
+        return path
+    if os.path.exists(path):
+        raise OtfsError(f"model: {path} is not a regular file")
+    if path.suffix or len(path.parts) > 1:
+        raise OtfsError(f"model: {path} does not exist")
+    raise unknown("model (a shipped name or a file)", str(source), SHIPPED_NAMES)
+
+
+def check_version(what: str, found: object, newest: int) -> None:
+    if type(found) is not int or found < 1:
+        raise OtfsError(f"{what} has no valid format version, but {found!r}")
+    if found > newest:
+        raise OtfsError(
+            f"{what} has format version {found}, and this release reads up to {newest}; "
+            "upgrade otfs-deploy"
+        )

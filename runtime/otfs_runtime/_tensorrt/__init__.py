@@ -1,0 +1,1 @@
+"""TensorRT: building plans, and the CUDA calls that running them needs."""
