@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import safetensors
 import safetensors.torch
@@ -10,13 +9,13 @@ from torch import Tensor
 
 from otfs_runtime import OtfsError
 from otfs_runtime._files import StrPath, write_atomically
-from otfs_runtime._formats import MAX_MODEL_BYTES, check_version, locate
+from otfs_runtime._formats import MAX_MODEL_BYTES, check_version
 
 from ._models import UnrolledDetector, build_model
+from ._shipped import find
 from ._training.recipe import Recipe
 
 FORMAT_VERSION = 1
-SHIPPED = Path(__file__).with_name("shipped")
 _KEY, _OPTIMIZER = "otfs-deploy", "optimizer."
 
 
@@ -39,7 +38,7 @@ class Checkpoint:
     @classmethod
     def load(cls, source: StrPath) -> "Checkpoint":
         """Load a shipped name or a checkpoint file."""
-        path = locate(source, SHIPPED, ".safetensors")
+        path = find(source, ".safetensors")
         if path.stat().st_size > MAX_MODEL_BYTES:
             raise OtfsError(f"model: {path} is larger than {MAX_MODEL_BYTES >> 20} MiB")
         try:
@@ -49,10 +48,19 @@ class Checkpoint:
             check_version(f"model: {path}", header["version"], FORMAT_VERSION)
             recipe, step = Recipe.from_dict(header["recipe"]), int(header["step"])
             model = build_model(recipe.model)
-            model.load_state_dict({k: v for k, v in tensors.items() if not k.startswith(_OPTIMIZER)})
+            model.load_state_dict(
+                {k: v for k, v in tensors.items() if not k.startswith(_OPTIMIZER)}
+            )
         except OtfsError:
             raise
-        except (safetensors.SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        except (
+            safetensors.SafetensorError,
+            OSError,
+            LookupError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as error:
             raise OtfsError(
                 f"model: {path} is truncated or is not an otfs-deploy checkpoint "
                 f"({type(error).__name__}: {error})"

@@ -1,13 +1,15 @@
 """Checkpoint to exported model."""
 
 import copy
-from pathlib import Path
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 from otfs_export import export_onnx
-from otfs_runtime import OtfsError
-from otfs_runtime._files import StrPath, check_writable
+from otfs_runtime._files import StrPath, check_output
 
 from ._checkpoint import Checkpoint
+from ._models import UnrolledDetector
 from ._torch_backend import as_detector, respecify
 
 
@@ -28,23 +30,24 @@ def export(
         precision: "fp16" runs the GNN's layers in half precision. The linear stage, variances and
             beliefs span too many decades for that, and stay in fp32.
     """
-    check_writable(output)
-    if Path(output).suffix == ".safetensors":
-        raise OtfsError(f"output: {output} is a checkpoint's name; export writes an .onnx file")
+    check_output(output, (".onnx",))
     checkpoint = Checkpoint.load(model)
-    delay_bins, doppler_bins = grid or (None, None)
-    reference = respecify(
-        checkpoint.model,
-        delay_bins=delay_bins,
-        doppler_bins=doppler_bins,
-        max_paths=max_paths,
-        iterations=iterations,
-        idi_taps=idi_taps,
-        precision=precision,
+    sized = checkpoint.model.spec.resized(grid, max_paths)
+    changes: dict[str, Any] = {
+        "iterations": iterations,
+        "idi_taps": idi_taps,
+        "precision": precision,
+    }
+    spec = dataclasses.replace(
+        sized, **{key: value for key, value in changes.items() if value is not None}
     )
-    module = copy.deepcopy(reference)
-    if precision == "fp16":
-        module.gnn.half()
-    weights = {name: value.numpy() for name, value in reference.kernel_weights().items()}
     training = {"recipe": checkpoint.recipe.to_dict(), "step": checkpoint.step}
-    export_onnx(module, as_detector(reference), output, weights, training)
+    export_model(respecify(checkpoint.model, spec), output, training)
+
+
+def export_model(model: UnrolledDetector, output: StrPath, training: Mapping[str, Any]) -> None:
+    """Export an fp32 torch model at the size and precision in its spec."""
+    module = copy.deepcopy(model)
+    if model.spec.precision == "fp16":
+        module.gnn.half()
+    export_onnx(module, as_detector(model), output, model.stored_weights(), training)

@@ -1,44 +1,72 @@
 """A torch model behind the `Detector` interface, as the reference for parity and speed."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 
-from otfs_runtime import Detector, ModelSpec
+from otfs_runtime import Detector, ModelSpec, OtfsError
 from otfs_runtime._arrays import Array
+from otfs_runtime._backends import MAX_THREADS
+from otfs_runtime._errors import check_count
 from otfs_runtime._graph import Inputs, as_pairs, batch_for
+from otfs_runtime._model_file import ModelFile
 
 from ._models import UnrolledDetector, build_model
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    check_count("threads", count, 1, MAX_THREADS)
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 class TorchBackend:
     """Runs on the CPU with just the paths that a frame has, so padding costs torch nothing."""
 
-    def __init__(self, name: str, forward: Callable[..., Any], spec: ModelSpec) -> None:
+    def __init__(
+        self, name: str, forward: Callable[..., Any], spec: ModelSpec, threads: int
+    ) -> None:
         self.name, self.max_batch = name, batch_for(spec, 4096)
-        self._forward = forward
+        self._forward, self._threads = forward, threads
 
     def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
         tensors = inputs.tensors(inputs.gains.shape[1]).values()
-        with torch.inference_mode():
+        with torch_threads(self._threads), torch.inference_mode():
             outputs = self._forward(*map(torch.from_numpy, tensors))
         llr[...], as_pairs(symbols)[...] = (output.numpy() for output in outputs)
 
 
-def respecify(model: UnrolledDetector, **changes: Any) -> UnrolledDetector:
-    """A copy of `model` for a changed spec. Changes that are None are left out."""
-    given = {key: value for key, value in changes.items() if value is not None}
-    with torch.random.fork_rng(devices=[]):
-        copy = build_model(dataclasses.replace(model.spec, **given))
+def respecify(model: UnrolledDetector, spec: ModelSpec) -> UnrolledDetector:
+    """A copy of `model` for another spec with the same layers."""
+    copy = build_model(spec)
     copy.adopt(model)
     return copy.eval().requires_grad_(False)
 
 
-def as_detector(model: UnrolledDetector, compiled: bool = False) -> Detector:
+def from_file(file: ModelFile) -> UnrolledDetector:
+    """The fp32 torch model whose weights an exported file holds."""
+    model = build_model(file.spec)
+    try:
+        model.load_state_dict(
+            {name: torch.tensor(file.weights[name]) for name in model.state_dict()}
+        )
+    except (KeyError, RuntimeError) as error:
+        raise OtfsError(f"model: the weights in {file.path} do not fit its spec") from error
+    return model.eval().requires_grad_(False)
+
+
+def as_detector(model: UnrolledDetector, *, compiled: bool = False, threads: int = 1) -> Detector:
     if compiled:
-        backend = TorchBackend("torch-compile", torch.compile(model, dynamic=False), model.spec)
+        backend = TorchBackend(
+            "torch-compile", torch.compile(model, dynamic=False), model.spec, threads
+        )
     else:
-        backend = TorchBackend("torch", model, model.spec)
+        backend = TorchBackend("torch", model, model.spec, threads)
     return Detector(model.spec, backend)

@@ -1,9 +1,6 @@
 """Build an engine file. This needs neither torch nor the onnx package."""
 
-from pathlib import Path
-
-from otfs_runtime import OtfsError
-from otfs_runtime._files import StrPath, check_writable, write_atomically
+from otfs_runtime._files import StrPath, check_output, write_atomically
 from otfs_runtime._loading import open_graph
 from otfs_runtime._tensorrt.build import DEFAULT_MAX_BATCH, build
 from otfs_runtime._tensorrt.library import find_library
@@ -26,8 +23,6 @@ def build_engine(
         bare: write only TensorRT's plan, for `trtexec` or C++. `Detector.load` cannot open that.
     """
     graph = open_graph(model)
-    check_writable(output)
-    if Path(output).resolve() == graph.path.resolve():
-        raise OtfsError(f"output: {output} is the model itself; choose another file")
+    check_output(output, (".engine", ".plan", ".trt"), graph.path)
     engine = build(find_library(library), graph, max_batch, opt_batch)
     write_atomically(output, engine.plan if bare else engine.to_bytes())

@@ -46,7 +46,9 @@ def export_onnx(
         model = onnx.load_from_string(_trace(module, reference.spec))
         tidy(model.graph, frame_shapes(reference.spec))
         model.producer_name, model.producer_version = "otfs-deploy", ""
-        metadata = model_metadata(model.graph.SerializeToString(), reference.spec, training, weights)
+        metadata = model_metadata(
+            model.graph.SerializeToString(), reference.spec, training, weights
+        )
         onnx.helper.set_model_props(model, metadata)
         onnx.checker.check_model(model)
         scratch.write_bytes(model.SerializeToString())

@@ -1,5 +1,7 @@
 """The detectors in torch."""
 
+import torch
+
 from otfs_runtime import ModelSpec
 
 from .amp_gnn import AmpGnn
@@ -9,6 +11,8 @@ from .vamp_gnn import VampGnn
 __all__ = ["UnrolledDetector", "build_model"]
 
 
-def build_model(spec: ModelSpec) -> UnrolledDetector:
-    """A model of `spec.family` with fresh weights."""
-    return {"amp-gnn": AmpGnn, "vamp-gnn": VampGnn}[spec.family](spec)
+def build_model(spec: ModelSpec, seed: int = 0) -> UnrolledDetector:
+    """A model of `spec.family` with fresh weights. torch's global generator is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return {"amp-gnn": AmpGnn, "vamp-gnn": VampGnn}[spec.family](spec)

@@ -38,7 +38,7 @@ class AmpGnn(UnrolledDetector):
 
             # AMP, at the received samples: z with its Onsager term, then (y − z)/(ν_z + σ²/2).
             if spec.amp:
-                z_precision = 1 / (z_var + noise_var)
+                z_precision = (z_var + noise_var).reciprocal()
                 scaled_residual = (y - predicted + z_var * scaled_residual) * z_precision
             else:
                 z_precision = torch.ones_like(y) / (frame_mean((y - predicted) ** 2) + noise_var)
@@ -47,7 +47,7 @@ class AmpGnn(UnrolledDetector):
             # IDI approximation: the Gaussian ζ stands for all that H̃ leaves out.
             if spec.idi == "learned":
                 cleaned = y - (predicted - main_predicted)
-                idi_precision = 1 / ((z_var - main_var).clamp(min=0) + noise_var)
+                idi_precision = ((z_var - main_var).clamp(min=0) + noise_var).reciprocal()
             else:
                 cleaned, idi_precision = y, torch.ones_like(y) / noise_var
 
@@ -55,7 +55,7 @@ class AmpGnn(UnrolledDetector):
             weighted = [scaled_residual, cleaned * idi_precision, row_sums * idi_precision]
             pull, matched, edge_sum = channel.transposed(torch.cat(weighted, 1)).split(1, 1)
             precisions = channel.squared(torch.cat([z_precision, idi_precision], 1), True)
-            r_var, inverse_energy = (1 / (precisions + _TINY)).split(1, 1)
+            r_var, inverse_energy = (precisions + _TINY).reciprocal().split(1, 1)
             estimate = (mean + r_var * pull).clamp(-1e3, 1e3)
 
             logits, state = self._refine(
@@ -88,5 +88,7 @@ class AmpGnn(UnrolledDetector):
         for _ in range(self.spec.rounds):
             message = torch.cat([features, neighbours.mean(features), edges], 1)
             features, state = gnn.update(message, [attributes], state)
-        correction, logits = as_grid(gnn.readout(features), estimate).split([2, len(self.levels)], 1)
+        correction, logits = as_grid(gnn.readout(features), estimate).split(
+            [2, len(self.levels)], 1
+        )
         return self.corrected_logits(estimate, r_var, correction) + logits, state

@@ -29,7 +29,8 @@ class AmpOperators:
             return torch.cat([spread(t) for t in taps], 1), torch.cat([spread(t) for t in back], 1)
 
         pairs = [kernel.split(slots, -1) for kernel in kernels]
-        self._linear, self._linear_back = both_ways(list(kernels), 1)
+        self._linear, back = both_ways(list(kernels), 1)
+        self._linear_back = torch.cat([back, back[:, 1:]], 1)
         self._power, self._power_back = both_ways(
             [torch.cat([re * re + im * im, 0 * re], -1) for re, im in pairs], 0
         )
@@ -48,12 +49,12 @@ class AmpOperators:
         return combine(moved, self._linear) @ self._frame.basis.to_doppler
 
     def transposed(self, x: Tensor) -> Tensor:
-        """(a, b, c, ...) → (Hᵀa, H̃ᵀb, H̃ᵀc, ...)."""
+        """(a, b, c) → (Hᵀa, H̃ᵀb, H̃ᵀc)."""
         moved = self._frame.backwards(x, from_doppler=True)
-        return combine(moved, self._transposed_taps(x)) @ self._frame.basis.to_doppler
+        return combine(moved, self._linear_back) @ self._frame.basis.to_doppler
 
     def squared(self, x: Tensor, transposed: bool = False) -> Tensor:
-        """As `apply` or `transposed`, with every entry of the real matrices squared.
+        """As `apply`, or (Hᵀa, H̃ᵀb), with every entry of the real matrices squared.
 
         Those entries are Re²h = (|h|² + Re h²)/2 and Im²h = (|h|² − Re h²)/2, so |H|² acts on the
         sum of a symbol's two nodes and Re H∘H on their difference.
@@ -64,12 +65,6 @@ class AmpOperators:
         even = combine(shifts(x @ self._sum, from_doppler=True, slots=0), power)
         odd = combine(shifts(x @ self._difference, from_doppler=True, slots=2), square)
         return (even @ self._from_sum + odd @ self._from_difference).clamp(min=0)
-
-    def _transposed_taps(self, x: Tensor) -> Tensor:
-        if not hasattr(self, "_stacked"):
-            main = self._linear_back[:, 1:]
-            self._stacked = torch.cat([self._linear_back, *[main] * (int(x.shape[1]) - 2)], 1)
-        return self._stacked
 
 
 def _kernels(frame: Frame, idi_taps: int | None) -> tuple[Tensor, Tensor]:

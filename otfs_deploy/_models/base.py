@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec, OtfsError, Qam
+from otfs_runtime._arrays import Array
 
 from .frame import Frame, normalise, to_grid_layout
 from .gnn import Gnn
@@ -36,9 +37,9 @@ class UnrolledDetector(nn.Module):
         """Yield the logits [B, levels, M, 2N] of each iteration."""
         raise NotImplementedError
 
-    def kernel_weights(self) -> dict[str, Tensor]:
-        """What an exported file stores for the native back end."""
-        return dict(self.gnn.state_dict(prefix="gnn."))
+    def stored_weights(self) -> dict[str, Array]:
+        """What an exported file holds, for the native back end and for parity with torch."""
+        return {name: value.numpy() for name, value in self.state_dict().items()}
 
     def adopt(self, source: "UnrolledDetector") -> None:
         """Take the weights of a model with the same layers.
@@ -90,7 +91,7 @@ class UnrolledDetector(nn.Module):
     def gaussian_logits(self, estimate: Tensor, variance: Tensor) -> Tensor:
         """Log-likelihoods of the levels, for an estimate with that variance on each real axis."""
         distance = estimate - self.levels
-        return distance * distance * (-0.5 / variance)
+        return distance * distance / (-2 * variance)
 
     def corrected_logits(self, estimate: Tensor, variance: Tensor, correction: Tensor) -> Tensor:
         """`gaussian_logits` after the GNN has moved the estimate and rescaled its variance."""
@@ -100,7 +101,7 @@ class UnrolledDetector(nn.Module):
 
     def moments(self, logits: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior mean and variance [B, 1, M, 2N]; both are zero where no data was sent."""
-        weights = (logits - logits.amax(1, keepdim=True)).clamp(min=-MAX_LLR).exp()
+        weights = _weights(logits)
         norm = mask / weights.sum(1, keepdim=True)
         mean = (weights * self.levels).sum(1, keepdim=True) * norm
         distance = self.levels - mean
@@ -109,9 +110,14 @@ class UnrolledDetector(nn.Module):
     def bit_llrs(self, logits: Tensor) -> Tensor:
         """[B, bits per axis, M, 2N], bounded near ±MAX_LLR."""
         count, size, width = (int(length) for length in logits.shape[1:])
-        weights = (logits - logits.amax(1, keepdim=True)).clamp(min=-MAX_LLR).exp()
+        weights = _weights(logits)
         ones = self.qam.labels.T
         select = torch.tensor(np.concatenate([1 - ones, ones])).to(logits)
         totals = (select @ weights.reshape(-1, count, size * width)).log()
         zero, one = totals.split(len(ones), 1)
         return (zero - one).reshape(-1, len(ones), size, width)
+
+
+def _weights(logits: Tensor) -> Tensor:
+    """Unnormalised probabilities. The floor bounds the LLRs, and keeps denormals away."""
+    return (logits - logits.amax(1, keepdim=True)).clamp(min=-MAX_LLR).exp()

@@ -67,7 +67,7 @@ class Gnn(nn.Module):
         stacked = torch.cat(features, 1) if len(features) > 1 else features[0]
         channels, size, width = (int(length) for length in stacked.shape[1:])
         bounded = stacked.clamp(-MAX_FEATURE, MAX_FEATURE).reshape(-1, channels, size * width)
-        return bounded.to(self.project.weight.dtype)
+        return cast(bounded, self.project.weight.dtype)
 
     def initial_state(self, like: Tensor) -> Tensor:
         """Zeros [B, N_h, nodes] for frames shaped as `like` [B, 1, M, 2N]."""
@@ -81,6 +81,13 @@ class Gnn(nn.Module):
         return self.project(state), state
 
 
+def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `x.to(dtype)`, but leaves no idle node in an fp32 graph."""
+    return x if x.dtype == dtype else x.to(dtype)
+
+
 def as_grid(nodes: Tensor, like: Tensor) -> Tensor:
     """Node channels back in fp32, shaped [B, C, M, 2N] as `like` is."""
-    return nodes.float().reshape(-1, int(nodes.shape[1]), int(like.shape[2]), int(like.shape[3]))
+    return cast(nodes, torch.float32).reshape(
+        -1, int(nodes.shape[1]), int(like.shape[2]), int(like.shape[3])
+    )

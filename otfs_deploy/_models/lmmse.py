@@ -32,7 +32,9 @@ class LmmseStage:
         self._solution = self._pull = 0 * self._y
         self._residual = self._adjoint(self._y)
 
-    def estimate(self, mean: Tensor, variance: Tensor, ridge_floor: Tensor) -> tuple[Tensor, Tensor]:
+    def estimate(
+        self, mean: Tensor, variance: Tensor, ridge_floor: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The extrinsic estimate r and its variance, for a prior with those moments per node.
 
         `ridge_floor` keeps the system well enough conditioned for a few steps, as far as the
@@ -43,10 +45,11 @@ class LmmseStage:
         basis, noise_var = self._frame.basis, self._frame.noise_var / 2
         ridge = noise_var / variance + ridge_floor * self._off_diagonal
         self._solve(mean @ basis.to_time, ridge)
-        inverse = 1 / (self._power + ridge)
+        inverse = (self._power + ridge).reciprocal()
         response = self._power * inverse
         gain = frame_mean(response)
-        ripple = frame_mean((response / gain - 1) ** 2)
+        uneven = response / gain - 1
+        ripple = frame_mean(uneven * uneven)
         noise = noise_var * frame_mean(response * inverse) / (gain * gain)
         move = ((self._solution @ basis.to_doppler - mean) / gain).clamp(-1e3, 1e3)
         observed = (frame_mean(move * move) - noise) / (1 + ripple)
@@ -61,7 +64,7 @@ class LmmseStage:
         return combine(self._frame.backwards(x), self._back_taps)
 
     def _solve(self, prior: Tensor, ridge: Tensor) -> None:
-        x, preconditioner = self._solution, 1 / (self._diagonal + ridge)
+        x, preconditioner = self._solution, (self._diagonal + ridge).reciprocal()
         residual = self._residual + ridge * (prior - x) - self._pull
         direction = residual * preconditioner
         energy = frame_mean(residual * direction)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .frame import Frame, same
+from .gnn import cast
 from .operators import gather_rows, row_starts, wrap
 
 
@@ -42,23 +43,35 @@ class Neighbours:
         def leg(sign: int) -> Tensor:
             row = wrap(basis.constant(np.arange(size)) + sign * frame.delays[:, :, None], size)
             column = wrap(basis.constant(np.arange(slots)) + sign * bins[:, :, None], slots)
-            return (row[..., None] * slots + column[:, :, None]).long().reshape(-1, paths, size * slots)
+            return (
+                (row[..., None] * slots + column[:, :, None])
+                .long()
+                .reshape(-1, paths, size * slots)
+            )
 
+        self._both = basis.constant(np.tile(np.eye(slots), (2, 1)))
+        # Sums are written as matrix products, which ONNX Runtime runs faster at these shapes.
+        self._every_path = basis.constant(np.ones((1, paths)))
         self._inward = leg(-1) + row_starts(bins, 1, size * slots)[..., None]
         self._outward = leg(1) + row_starts(bins, paths, size * slots)[..., None]
 
     def mean(self, nodes: Tensor) -> Tensor:
         """[B, C, nodes] → the neighbours' mean, of the same shape."""
         channels, size, slots, paths = int(nodes.shape[1]), self._size, self._slots, self._paths
-        cells = nodes.reshape(-1, channels * size, 2, slots).sum(2)
+        cells = nodes.reshape(-1, channels * size, 2 * slots) @ cast(self._both, nodes.dtype)
         if self._whole_columns:
             cells = cells.mean(2, keepdim=True).repeat(1, 1, slots)
         rows = cells.reshape(-1, channels, size * slots).transpose(1, 2)
         samples = gather_rows(rows, channels, self._inward)
-        mixed = self._weight.to(nodes.dtype) @ samples.reshape(-1, paths, size * slots * channels)
-        total = gather_rows(mixed, channels, self._outward).sum(1)
+        mixed = cast(self._weight, nodes.dtype) @ samples.reshape(
+            -1, paths, size * slots * channels
+        )
+        legs = gather_rows(mixed, channels, self._outward).reshape(
+            -1, paths, size * slots * channels
+        )
+        total = (cast(self._every_path, nodes.dtype) @ legs).reshape(-1, size * slots, channels)
         mean = total.transpose(1, 2).reshape(-1, channels * size, slots)
-        return torch.cat([mean, mean], 2).reshape(-1, channels, 2 * size * slots)
+        return (mean @ cast(self._both.T, nodes.dtype)).reshape(-1, channels, 2 * size * slots)
 
 
 def active_paths(frame: Frame) -> Tensor:

@@ -72,11 +72,12 @@ class Shifts:
         row = wrap(source, size)
         # A row that wraps around the delay axis comes from the neighbouring time slot.
         variant = 2 * (row != source).float() + basis.constant([[0], [1]])
-        self._rows = (4 * row + variant).long().reshape(-1, 1, 2 * self.paths, size)
+        rows = (4 * row + variant).long().reshape(-1, 1, 2 * self.paths, size)
+        self._rows, self._own_rows = rows.transpose(2, 3).contiguous(), rows[:, 0, ::2]
         self._tables: dict[int, Tensor] = {}
 
     def __call__(self, x: Tensor, from_doppler: bool = False, slots: int = 1) -> Tensor:
-        """[B, C, M, 2N] → [B, C, 2P, M, 2N]: x and jx in time, moved by each delay.
+        """[B, C, M, 2N] → [B, C, M, 2P, 2N]: x and jx in time, moved by each delay.
 
         A wrapped row moves by `slots` time slots: one in H, two in H∘H and none in |H|².
         """
@@ -86,7 +87,7 @@ class Shifts:
     def each_path(self, x: Tensor, slots: int) -> Tensor:
         """[B, P, M, 2N] in time → the same, with channel p moved by path p's delay."""
         rows = x @ self.basis.variants(False, self.direction * slots)
-        table = self._rows[:, 0, ::2] + self._starts(self.paths)[..., None]
+        table = self._own_rows + self._starts(self.paths)[..., None]
         return gather_rows(rows, int(x.shape[-1]), table)
 
     def _table(self, channels: int) -> Tensor:
@@ -100,14 +101,15 @@ class Shifts:
 
 def combine(moved: Tensor, taps: Tensor) -> Tensor:
     """Sum what `Shifts` gave over the paths, weighted by taps from `spread`."""
-    return (moved * taps).sum(2)
+    # With the paths on an inner axis, ONNX Runtime sums them several times faster.
+    return (moved * taps).sum(3)
 
 
 def spread(taps: Tensor) -> Tensor:
-    """Complex taps [B, P, M, 2N] → [B, 1, 2P, M, 2N]: the factors of x and jx."""
+    """Complex taps [B, P, M, 2N] → [B, 1, M, 2P, 2N]: the factors of x and jx."""
     paths, size, width = (int(length) for length in taps.shape[1:])
-    parts = taps.reshape(-1, paths, size, 2, width // 2).transpose(2, 3)
-    return torch.cat([parts, parts], -1).reshape(-1, 1, 2 * paths, size, width)
+    parts = taps.transpose(1, 2).reshape(-1, 1, size, 2 * paths, width // 2)
+    return torch.cat([parts, parts], -1)
 
 
 def adjoint(taps: Tensor, backwards: Shifts, slots: int = 1) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec
+from otfs_runtime._arrays import Array
 
 from .base import CORRECTIONS, UnrolledDetector
 from .frame import Frame, frame_mean
@@ -30,11 +31,13 @@ class VampGnn(UnrolledDetector):
 
     def factors(self) -> Tensor:
         """[T, 4]: the damping of mean and of deviation, the Onsager scale and the ridge floor."""
-        raw = 3 * self.schedule
-        return torch.cat([(raw[:, :2] + 1.5).sigmoid(), raw[:, 2:3].exp(), raw[:, 3:].exp() / 500], 1)
+        damping, onsager_scale, ridge_floor = (3 * self.schedule).split([2, 1, 1], 1)
+        return torch.cat(
+            [(damping + 1.5).sigmoid(), onsager_scale.exp(), ridge_floor.exp() / 500], 1
+        )
 
-    def kernel_weights(self) -> dict[str, Tensor]:
-        return super().kernel_weights() | {"factors": self.factors().detach()}
+    def stored_weights(self) -> dict[str, Array]:
+        return super().stored_weights() | {"factors": self.factors().detach().numpy()}
 
     def iterate(self, frame: Frame) -> Iterator[Tensor]:
         linear, interference = LmmseStage(frame, self.spec.cg_steps), Interference(frame)
@@ -42,36 +45,53 @@ class VampGnn(UnrolledDetector):
         prior_mean = mean = 0 * frame.y
         prior_deviation = 0 * frame.noise_var + 0.5**0.5
         state = self.gnn.initial_state(frame.y)
-        for mean_damping, deviation_damping, onsager_scale, ridge_floor in self._steps():
-            estimate, r_var = linear.estimate(prior_mean, prior_deviation**2, ridge_floor)
+        for mean_damping, deviation_damping, onsager_scale, ridge_floor in self._each_iteration():
+            estimate, r_var = linear.estimate(
+                prior_mean, prior_deviation * prior_deviation, ridge_floor
+            )
             logits = self.gaussian_logits(estimate, r_var)
+            plain_mean, plain_var = self.moments(logits, frame.mask)
+            mean_plain_var = frame_mean(plain_var) / data_share
+
             if self.spec.rounds:
-                first_mean, first_var = self.moments(logits, frame.mask)
-                mean_var = frame_mean(first_var) / data_share
-                pull, misfit = linear.misfit(first_mean)
-                signed = torch.cat([estimate - first_mean, mean - first_mean, pull], 1)
-                doubts = torch.cat([first_var / 2, 2 * interference(first_var - mean_var)], 1)
-                ratios = torch.cat([frame.noise_var / 2, misfit], 1) / r_var
-                scales = torch.cat([ratios + 1e-4, 50 * r_var, interference.strength + 0.01], 1)
-                of_frame = torch.cat([scales.log() / 2, mean_var / r_var], 1)
+                pull, misfit = linear.misfit(plain_mean)
+                leakage = interference(plain_var - mean_plain_var)
                 features = self.gnn.nodes(
-                    signed / r_var.sqrt(), doubts / r_var, of_frame + torch.zeros_like(mean)
+                    torch.cat([estimate - plain_mean, mean - plain_mean, pull], 1) / r_var.sqrt(),
+                    plain_var / (2 * r_var),
+                    leakage / (r_var / 2),
+                    _frame_features(frame, r_var, misfit, interference.strength, mean_plain_var),
                 )
                 for _ in range(self.spec.rounds):
                     nodes, state = self.gnn.update(features, [], state)
-                logits = self.corrected_logits(estimate, r_var, as_grid(self.gnn.readout(nodes), mean))
+                logits = self.corrected_logits(
+                    estimate, r_var, as_grid(self.gnn.readout(nodes), mean)
+                )
             yield logits
 
-            # The extrinsic step takes the estimate's own share, α, out of the posterior.
+            # The extrinsic step takes the estimate's own share, α, out of the posterior, and
+            # magnifies the rest by 1/(1 − α). A GNN in doubt must not push that far past VAMP's.
             mean, variance = self.moments(logits, frame.mask)
-            alpha = (frame_mean(variance) / data_share / r_var * onsager_scale).clamp(1e-6, 0.95)
+            share = torch.minimum(
+                frame_mean(variance) / data_share / r_var, 0.7 * (mean_plain_var / r_var) + 0.3
+            )
+            alpha = (share * onsager_scale).clamp(1e-6, 0.95)
             extrinsic = (mean - alpha * estimate) / (1 - alpha) * frame.mask
             deviation = (alpha * r_var / (1 - alpha)).sqrt()
             prior_mean = prior_mean + mean_damping * (extrinsic - prior_mean)
             prior_deviation = prior_deviation + deviation_damping * (deviation - prior_deviation)
 
-    def _steps(self) -> list[list[Tensor]]:
+    def _each_iteration(self) -> list[list[Tensor]]:
         factors = self.factors()
         if torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
             return [[torch.tensor(value) for value in row] for row in factors.tolist()]
         return [list(row) for row in factors]
+
+
+def _frame_features(
+    frame: Frame, r_var: Tensor, misfit: Tensor, strength: Tensor, mean_var: Tensor
+) -> Tensor:
+    """What all the nodes of a frame have in common, repeated at each."""
+    ratios = torch.cat([frame.noise_var / 2, misfit], 1) / r_var + 1e-4
+    scales = torch.cat([ratios, 50 * r_var, strength + 0.01], 1).log() / 2
+    return torch.cat([scales, mean_var / r_var], 1) + 0 * frame.y

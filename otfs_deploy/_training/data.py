@@ -29,7 +29,9 @@ def training_batch(recipe: Recipe, step: int) -> Batch:
 
 def validation_batches(recipe: Recipe) -> list[Batch]:
     count = -(-recipe.validation_frames // recipe.batch)
-    return [_draw(recipe, np.random.default_rng([recipe.seed, _VALIDATION, i])) for i in range(count)]
+    return [
+        _draw(recipe, np.random.default_rng([recipe.seed, _VALIDATION, i])) for i in range(count)
+    ]
 
 
 def _draw(recipe: Recipe, rng: np.random.Generator) -> Batch:

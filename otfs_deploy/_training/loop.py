@@ -9,11 +9,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from otfs_runtime import OtfsError
-from otfs_runtime._files import StrPath, check_writable
+from otfs_runtime._files import StrPath, check_output
 
 from .._checkpoint import Checkpoint
 from .._models import UnrolledDetector, build_model
 from .._models.frame import normalise
+from .._torch_backend import torch_threads
 from . import losses
 from .data import Batch, training_batch, validation_batches
 from .recipe import Recipe
@@ -22,14 +23,20 @@ _GRADIENT_CLIP = 0.2
 _WARM_UP_SHARE = 0.03
 
 
-def train(recipe: Recipe, output: StrPath, *, device: str = "cpu", progress: bool = True) -> float:
+def train(
+    recipe: Recipe, output: StrPath, *, device: str = "cpu", threads: int = 1, progress: bool = True
+) -> float:
     """Run `recipe`, saving checkpoints to `output`, and return the validation BER.
 
     If `output` holds a run of the same recipe, training goes on from its last checkpoint. Any
     other file there is left alone, with an error.
     """
-    check_writable(output)
-    target = _device(device)
+    check_output(output, (".safetensors",))
+    with torch_threads(threads):
+        return _run(recipe, output, _device(device), progress)
+
+
+def _run(recipe: Recipe, output: StrPath, target: torch.device, progress: bool) -> float:
     start = _resume(recipe, output) if Path(output).exists() else _begin(recipe)
     model = start.model.to(target)
     optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
@@ -72,9 +79,7 @@ def _device(name: str) -> torch.device:
 
 
 def _begin(recipe: Recipe) -> Checkpoint:
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(recipe.seed)
-        model = build_model(recipe.model)
+    model = build_model(recipe.model, recipe.seed)
     if recipe.init is not None:
         model.adopt(Checkpoint.load(recipe.init).model)
     return Checkpoint(model, recipe, 0)

@@ -5,13 +5,17 @@ import dataclasses
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from otfs_runtime import Link, ModelSpec, OtfsError
+from otfs_runtime import Link, ModelSpec, OtfsError, Qam
 from otfs_runtime._errors import check_choice, check_count, check_number
 from otfs_runtime._files import StrPath, read_limited
 from otfs_runtime._link import PROFILES
-from otfs_runtime._spec import MAX_PATHS, check_grid, check_keys
+from otfs_runtime._spec import FAMILIES, MAX_PATHS, check_grid, check_keys
+
+from .._extras import need_torch
+from .._shipped import find
 
 LOSSES = ("cross-entropy", "l2")
 
@@ -54,7 +58,9 @@ class Recipe:
         check_grid(*self._as_tuple("grid", 2))
         for paths in self._as_tuple("paths"):
             check_count("paths", paths, 1, MAX_PATHS)
-        for name in ("snr_db", "hard_snr_db", "focus_snr_db")[: 2 if self.focus_snr_db is None else 3]:
+        for name in ("snr_db", "hard_snr_db", "focus_snr_db")[
+            : 2 if self.focus_snr_db is None else 3
+        ]:
             low, high = self._as_tuple(name, 2)
             check_number(name, low, -30, 60)
             check_number(f"{name} (its upper end)", high, low, 60)
@@ -90,10 +96,43 @@ class Recipe:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Recipe":
         check_keys("recipe key", values, cls)
-        model = values.get("model", {})
-        if not isinstance(model, Mapping):
-            raise OtfsError(f"model: must be a [model] table, got {model!r}")
-        return cls(**{**values, "model": ModelSpec.from_dict(model)})
+        return cls(**{**values, "model": ModelSpec.from_dict(values["model"])})
+
+
+def load_recipe(
+    source: StrPath | None = None, model: Mapping[str, Any] | None = None, **overrides: Any
+) -> Recipe:
+    """A TOML file's or a shipped model's recipe, with keys overridden; None overrides nothing.
+
+    Without a source, the recipe is that of the checkpoint named by `init`, or else that of the
+    shipped model of the family and modulation in `model`. So is all that a file leaves out of its
+    [model] table.
+    """
+    values = (
+        {}
+        if source is None
+        else read_toml(source if Path(source).suffix else find(source, ".toml"))
+    )
+    given = {key: value for key, value in overrides.items() if value is not None}
+    stated = values.get("model", {})
+    if not isinstance(stated, Mapping):
+        raise OtfsError(f"model: must be a [model] table, got {stated!r}")
+    spec = {**stated, **{key: value for key, value in (model or {}).items() if value is not None}}
+    init = (values | given).get("init")
+    if isinstance(init, str) and (source is None or "init" in given):
+        need_torch("fine-tuning")
+        from .._checkpoint import Checkpoint
+
+        base = Checkpoint.load(init).recipe.to_dict()
+    else:
+        family, modulation = spec.get("family", FAMILIES[0]), spec.get("modulation", "16qam")
+        check_choice("family", family, FAMILIES)
+        base = read_toml(find(f"{family}-{Qam(modulation).modulation}", ".toml"))
+    if "snr_db" in given:  # the user's range replaces the recipe's emphasis too
+        given = {"focus_snr_db": None, "hard_snr_db": given["snr_db"]} | given
+    return Recipe.from_dict(
+        (base if source is None else values) | given | {"model": base["model"] | spec}
+    )
 
 
 def read_toml(path: StrPath) -> dict[str, Any]:

@@ -60,17 +60,18 @@ class AmpGnn {
   void amp() {
     channel_.apply(mean_, forward_);
     channel_.squared(variance_, spread_);
-    const float noise_var = frame_.noise_var / 2;
+    const float noise_var = frame_.noise_var / 2, mismatch = model_.amp ? 0 : mean_square_error();
+    const float amp = model_.amp, learned = model_.idi == Idi::kLearned;
     for (int part = 0; part < 2; ++part) {
       const float *y = frame_.y.part(part), *predicted = forward_[0].part(part), *sums = row_sums_.part(part);
       float *main = forward_[1].part(part), *z_var = spread_[0].part(part), *main_var = spread_[1].part(part);
       float *residual = residual_.part(part), *weighted = weighted_sums_.part(part);
       for (int i = 0; i < grid_.size; i += kLanes) {
         const Vec error = load(y + i) - load(predicted + i), spread = load(z_var + i);
-        const Vec z_precision = 1.0f / (spread + noise_var);
-        const Vec idi_precision = 1.0f / (max(spread - load(main_var + i), Vec{}) + noise_var);
-        store(residual + i, (error + spread * load(residual + i)) * z_precision);
-        store(main + i, (error + load(main + i)) * idi_precision);
+        const Vec z_precision = 1.0f / (amp * spread + mismatch + noise_var);
+        const Vec idi_precision = 1.0f / (learned * max(spread - load(main_var + i), Vec{}) + noise_var);
+        store(residual + i, (error + amp * spread * load(residual + i)) * z_precision);
+        store(main + i, (learned ? error + load(main + i) : load(y + i)) * idi_precision);
         store(weighted + i, load(sums + i) * idi_precision);
         store(z_var + i, z_precision), store(main_var + i, idi_precision);
       }
@@ -80,6 +81,15 @@ class AmpGnn {
     channel_.transposed(AmpOperators::kMain, weighted_sums_, edges_);
     channel_.squared_transposed(AmpOperators::kFull, spread_[0], r_var_);
     channel_.squared_transposed(AmpOperators::kMain, spread_[1], energy_);
+  }
+
+  float mean_square_error() const {
+    Vec total{};
+    for (int i = 0; i < grid_.size; i += kLanes) {
+      const Complex error = frame_.y.at(i) - forward_[0].at(i);
+      total += dot(error, error);
+    }
+    return sum(total) / static_cast<float>(2 * grid_.size);
   }
 
   void refine(bool last, Stopwatch& watch) {

@@ -16,6 +16,7 @@ class AmpOperators {
         grid_(frame.grid),
         dft_(dft),
         idi_taps_(model.idi_taps),
+        all_main_(model.idi == Idi::kExact),
         linear_{taps(model, arena), taps(model, arena)},
         power_{taps(model, arena), taps(model, arena)},
         square_{taps(model, arena), taps(model, arena)},
@@ -34,7 +35,7 @@ class AmpOperators {
       write_kernel(d, kernel);
       write_taps(kFull, d, kernel);
       keep_bins(kernel, [&](int bin) {
-        bool main = false;
+        bool main = all_main_;
         for (int p = 0; p < frame_.path_count; ++p) {
           main |= frame_.paths[p].tap == d && frame_.nearest_bin(frame_.paths[p]) == bin;
         }
@@ -145,6 +146,7 @@ class AmpOperators {
   Grid grid_;
   const Dft& dft_;
   int idi_taps_;
+  bool all_main_;
   Taps linear_[2], power_[2], square_[2];
   Signal even_, odd_, even_out_, odd_out_;
   float* delay_of_;

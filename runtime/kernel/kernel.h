@@ -30,12 +30,15 @@ struct Mlp {
 };
 
 enum class Family { kAmp, kVamp };
+enum class Idi { kLearned, kIgnored, kExact };
 
 struct Model {
   Family family;
   int delay_bins, doppler_bins, max_paths;
   int iterations, rounds, cg_steps;
   int idi_taps;  // negative keeps all
+  Idi idi;
+  bool amp;
   int level_count, axis_bits;
   float levels[kMaxLevels];
   bool labels[kMaxLevels][kMaxAxisBits];

@@ -44,6 +44,8 @@ void read_settings(Reader<std::int32_t>& settings, Model& model) {
   model.rounds = settings.next(0, kMaxRounds, "rounds");
   model.cg_steps = settings.next(0, kMaxIterations, "cg_steps");
   model.idi_taps = settings.next(-1, kMaxDopplerBins, "idi_taps");
+  model.idi = static_cast<Idi>(settings.next(0, 2, "idi"));
+  model.amp = settings.next(0, 1, "amp");
   model.axis_bits = settings.next(1, kMaxAxisBits, "modulation");
   model.level_count = 1 << model.axis_bits;
   model.encode.depth = model.readout.depth = settings.next(1, kMaxLayers, "MLP depth");

@@ -10,8 +10,8 @@ namespace otfs {
 
 class LoadedModel {
  public:
-  // `settings` holds the family, M, N, max_paths, iterations, rounds, cg_steps, idi_taps, bits per
-  // axis and MLP depth. Each layer's inputs and outputs follow: the embedding and the projection
+  // `settings` holds the family, M, N, max_paths, iterations, rounds, cg_steps, idi_taps, idi, amp,
+  // bits per axis and MLP depth. Each layer's inputs and outputs follow: the embedding and the projection
   // (amp-gnn only), the message MLP, the gates, the candidate and the readout.
   // `values` holds the levels, their labels, the schedule (vamp-gnn only), and then each layer's
   // row-major weights and its biases. Throws std::invalid_argument.

@@ -10,6 +10,7 @@ class Neighbours {
  public:
   Neighbours(const Model& model, Arena& arena, int channels)
       : grid_(model),
+        whole_columns_(model.idi == Idi::kExact),
         rows_(grid_.delay_bins, grid_.doppler_bins, arena),
         offsets_(arena.take<Offset>(model.max_paths * model.max_paths)),
         starts_(arena.take<int>(static_cast<std::size_t>(model.max_paths) * model.max_paths * grid_.doppler_bins)),
@@ -25,7 +26,7 @@ class Neighbours {
       for (int q = 0; q < frame.path_count; ++q) {
         const Path &to = frame.paths[p], &from = frame.paths[q];
         add({modulo(to.delay - from.delay, grid_.delay_bins),
-             modulo(frame.nearest_bin(to) - frame.nearest_bin(from), grid_.doppler_bins)});
+             whole_columns_ ? 0 : modulo(frame.nearest_bin(to) - frame.nearest_bin(from), grid_.doppler_bins)});
       }
     }
     for (int k = 0; k < grid_.doppler_bins; ++k) {
@@ -39,8 +40,13 @@ class Neighbours {
   void average(int channel) const {
     float* plane = cells(channel);
     const int width = grid_.delay_bins, count = count_;
-    for (int k = 0; k < grid_.doppler_bins; ++k) {
-      for (int l = 0; l < width; l += kLanes) rows_.put(k, l, load(plane + k * width + l));
+    for (int l = 0; l < width; l += kLanes) {
+      Vec column{};
+      if (whole_columns_) {
+        for (int k = 0; k < grid_.doppler_bins; ++k) column += load(plane + k * width + l);
+        column /= static_cast<float>(grid_.doppler_bins);
+      }
+      for (int k = 0; k < grid_.doppler_bins; ++k) rows_.put(k, l, whole_columns_ ? column : load(plane + k * width + l));
     }
     const float scale = count ? 0.5f / static_cast<float>(count) : 0, *rows = rows_.row(0);
     for (int k = 0; k < grid_.doppler_bins; ++k) {
@@ -64,7 +70,7 @@ class Neighbours {
   };
 
   void add(Offset offset) {
-    if (!offset.delay && !offset.doppler) return;
+    if (!offset.delay && !offset.doppler && !whole_columns_) return;
     for (int n = 0; n < count_; ++n) {
       if (offsets_[n].delay == offset.delay && offsets_[n].doppler == offset.doppler) return;
     }
@@ -72,6 +78,7 @@ class Neighbours {
   }
 
   Grid grid_;
+  bool whole_columns_;  // every Doppler bin of a delay is a neighbour
   DoubledRows rows_;
   Offset* offsets_;
   int* starts_;

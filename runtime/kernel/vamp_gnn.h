@@ -21,7 +21,7 @@ class VampGnn {
         gnn_(model, arena),
         outputs_(grid_, arena),
         first_layer_(arena.take(kMaxWidth * (kVampNodeFeatures + 1))) {
-    Signal* signals[] = {&prior_, &estimate_, &mean_, &first_mean_, &first_var_, &pull_, &doubt_};
+    Signal* signals[] = {&prior_, &estimate_, &mean_, &plain_mean_, &plain_var_, &pull_, &leakage_};
     for (Signal* signal : signals) *signal = grid_.signal(arena);
   }
 
@@ -39,9 +39,9 @@ class VampGnn {
       const bool last = t + 1 == model_.iterations;
       const float r_var = linear_.estimate(prior_, deviation * deviation, ridge_floor, estimate_);
       watch.lap(kLinear);
-      const float variance = denoise(r_var, strength, last, watch);
+      const float share = denoise(r_var, strength, last, watch);
       if (last) break;
-      const float alpha = clamp(variance / r_var * onsager_scale, 1e-6f, 0.95f);
+      const float alpha = clamp(share * onsager_scale, 1e-6f, 0.95f);
       update_prior(alpha, mean_damping);
       deviation += deviation_damping * (__builtin_sqrtf(alpha * r_var / (1 - alpha)) - deviation);
     }
@@ -50,10 +50,11 @@ class VampGnn {
   }
 
  private:
-  // Turns estimate_ into mean_, and returns the mean posterior variance.
+  // Turns estimate_ into mean_, and returns the estimate's share in it.
   __attribute__((noinline)) float denoise(float r_var, float strength, bool last, Stopwatch& watch) {
     const Vec precision = splat(1 / r_var), deviation = splat(__builtin_sqrtf(r_var));
-    const Mlp encode = model_.rounds ? gather_messages(r_var, strength) : Mlp{};
+    const float plain_var = plain_posterior(precision);
+    const Mlp encode = model_.rounds ? gather_messages(r_var, plain_var, strength) : Mlp{};
     watch.lap(kAggregation);
     Vec variances{};
     for (int block = 0; block < grid_.padded; block += kBlock) {
@@ -77,24 +78,29 @@ class VampGnn {
         watch.lap(kReadout);
       }
     }
-    return sum(variances) / data_nodes_;
+    const float share = sum(variances) / data_nodes_ / r_var, most = 0.7f * plain_var / r_var + 0.3f;
+    return share < most ? share : most;
   }
 
-  // Fills first_mean_, first_var_, pull_ and doubt_. Returns the message MLP with the features
-  // that all nodes share folded into its first bias.
-  Mlp gather_messages(float r_var, float strength) const {
-    const Vec precision = splat(1 / r_var);
+  // The posterior without the GNN. Returns its mean variance.
+  float plain_posterior(Vec precision) const {
     Vec variances{};
     for (int part = 0; part < 2; ++part) {
       const float *estimate = estimate_.part(part), *mask = frame_.mask;
-      float *mean = first_mean_.part(part), *variance = first_var_.part(part);
+      float *mean = plain_mean_.part(part), *variance = plain_var_.part(part);
       for (int i = 0; i < grid_.padded; i += kLanes) {
         const Moments moments = Belief<Levels>(model_, load(estimate + i), precision).moments(load(mask + i));
         store(mean + i, moments.mean), store(variance + i, moments.variance), variances += moments.variance;
       }
     }
-    const float mean_var = sum(variances) / data_nodes_, misfit = linear_.misfit(first_mean_, pull_);
-    interference_.apply(first_var_, mean_var, doubt_);
+    return sum(variances) / data_nodes_;
+  }
+
+  // Fills pull_ and leakage_. Returns the message MLP with the features that all nodes share folded
+  // into its first bias.
+  Mlp gather_messages(float r_var, float mean_var, float strength) const {
+    const float misfit = linear_.misfit(plain_mean_, pull_);
+    interference_.apply(plain_var_, mean_var, leakage_);
     const auto half_log = [](float x) { return __builtin_logf(x) / 2; };
     const float shared[kVampFrameFeatures] = {half_log(frame_.noise_var / 2 / r_var + 1e-4f), half_log(misfit / r_var + 1e-4f),
                                               half_log(50 * r_var), half_log(strength + 0.01f), mean_var / r_var};
@@ -118,12 +124,12 @@ class VampGnn {
     OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
       const int i = block + v * kLanes;
       const auto at = [=](Signal s) { return load(s.part(part) + i); };
-      rows[0].v[v] = feature((at(estimate_) - at(first_mean_)) * inverse_deviation);
-      rows[1].v[v] = feature((at(mean_) - at(first_mean_)) * inverse_deviation);
+      rows[0].v[v] = feature((at(estimate_) - at(plain_mean_)) * inverse_deviation);
+      rows[1].v[v] = feature((at(mean_) - at(plain_mean_)) * inverse_deviation);
       rows[2].v[v] = feature(at(pull_) * inverse_deviation);
-      rows[3].v[v] = feature(at(first_var_) * (0.5f * precision));
-      rows[4].v[v] = feature(load(doubt_.re + i) * (2.0f * precision));
-      rows[5].v[v] = feature(load(doubt_.im + i) * ((part ? -2.0f : 2.0f) * precision));
+      rows[3].v[v] = feature(at(plain_var_) * (0.5f * precision));
+      rows[4].v[v] = feature(load(leakage_.re + i) * (2.0f * precision));
+      rows[5].v[v] = feature(load(leakage_.im + i) * ((part ? -2.0f : 2.0f) * precision));
     }
   }
 
@@ -145,7 +151,7 @@ class VampGnn {
   Outputs<Levels> outputs_;
   float* first_layer_;
   float data_nodes_ = 0;
-  Signal prior_, estimate_, mean_, first_mean_, first_var_, pull_, doubt_;
+  Signal prior_, estimate_, mean_, plain_mean_, plain_var_, pull_, leakage_;
 };
 
 }  // namespace

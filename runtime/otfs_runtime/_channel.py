@@ -1,13 +1,15 @@
 """The multipath channel with whole-sample delays and fractional Dopplers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from ._arrays import Array, finite
 from ._errors import OtfsError, check_count
-from ._modem import to_grid, to_samples
+from ._modem import to_samples
 
 _MAX_DELAY = 2**30
 
@@ -62,28 +64,42 @@ class Channel:
         self._check_fits("grid", sent.shape)
         if idi_taps is not None:
             check_count("idi_taps", idi_taps, 0, 2**31)
-        doppler_bins, delay_bins = sent.shape[-2:]
-        samples = to_samples(sent)
-        size = samples.shape[-1]
-        received = np.zeros_like(samples)
-        for path in range(self.gains.shape[-1]):
-            source = np.broadcast_to((np.arange(size) - self.delays[..., path, None]), samples.shape)
-            tap = self._tap(path, doppler_bins, delay_bins, idi_taps)
-            received += tap * np.take_along_axis(samples, source % size, axis=-1)
-        return to_grid(received, delay_bins)
+        received = np.zeros(sent.shape, np.complex128)
+        slots = received.reshape(-1, *sent.shape[-2:])
+        gains = np.broadcast_to(self.gains, (len(slots), self.gains.shape[-1]))
+        for path, frames, echo in self._echoes(sent.reshape(slots.shape), idi_taps):
+            slots[frames] += gains[frames, path, None, None] * echo
+        return np.fft.fft(received, axis=-2, norm="ortho")
 
-    def _tap(self, path: int, doppler_bins: int, delay_bins: int, idi_taps: int | None) -> Array:
-        """One path's gain at each received sample, [..., N·M]."""
-        doppler, delay = self.dopplers[..., path, None], self.delays[..., path, None]
-        turn = 2j * np.pi * doppler / doppler_bins
-        by_slot = np.exp(turn * np.arange(doppler_bins))
-        if idi_taps is not None:
-            offset = (np.arange(doppler_bins) - np.round(doppler)) % doppler_bins
-            kept = np.minimum(offset, doppler_bins - offset) <= idi_taps
-            by_slot = np.fft.ifft(np.fft.fft(by_slot) * kept)
-        within_slot = np.exp(turn * (np.arange(delay_bins) - delay) / delay_bins)
-        tap = (self.gains[..., path, None] * by_slot)[..., :, None] * within_slot[..., None, :]
-        return np.asarray(tap.reshape(*tap.shape[:-2], doppler_bins * delay_bins))
+    def _echoes(
+        self, sent: Array, idi_taps: int | None = None
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """For each path: the frames that have it, and their samples [F, N, M] through it alone at
+        unit gain. `sent` is [B, N, M]."""
+        count, slots, size = sent.shape
+        samples = to_samples(sent)
+        # Window M − d of the extended frame is the frame delayed by d.
+        delayed = sliding_window_view(
+            np.hstack([samples[:, -size:], samples]), slots * size, axis=1
+        )
+        shape = (count, self.gains.shape[-1])
+        gains, delays, dopplers = (
+            np.broadcast_to(values, shape) for values in (self.gains, self.delays, self.dopplers)
+        )
+        for path in range(shape[1]):
+            frames = np.flatnonzero(gains[:, path])
+            delay, doppler = delays[frames, path], dopplers[frames, path, None]
+            turn = 2j * np.pi * doppler / slots
+            by_slot = np.exp(turn * np.arange(slots))
+            if idi_taps is not None:
+                offset = (np.arange(slots) - np.round(doppler)) % slots
+                by_slot = np.fft.ifft(
+                    np.fft.fft(by_slot) * (np.minimum(offset, slots - offset) <= idi_taps)
+                )
+            echo = delayed[frames, size - delay].reshape(-1, slots, size)
+            echo *= by_slot[:, :, None]
+            echo *= np.exp(turn * (np.arange(size) - delay[:, None]) / size)[:, None, :]
+            yield path, frames, echo
 
     def _check_fits(self, name: str, shape: tuple[int, ...]) -> None:
         """Check the paths against the shape of the grids, called `name`, that they act on."""
@@ -114,7 +130,9 @@ def _whole_delays(delays: Array) -> Array:
         raise OtfsError(f"delays: {delays.max():g} is too large for a delay in samples")
     whole = delays.astype(np.int32, order="C")
     if delays.dtype.kind == "f" and (whole != delays).any():
-        raise OtfsError(f"delays: must be whole samples, got fractional {delays[whole != delays][0]}")
+        raise OtfsError(
+            f"delays: must be whole samples, got fractional {delays[whole != delays][0]}"
+        )
     return whole
 
 

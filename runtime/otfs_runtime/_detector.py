@@ -49,7 +49,13 @@ class Detector:
 
     @classmethod
     def load(
-        cls, model: StrPath = "vamp-gnn-16qam", backend: str = "auto", threads: int = 1
+        cls,
+        model: StrPath = "vamp-gnn-16qam",
+        backend: str = "auto",
+        threads: int = 1,
+        *,
+        grid: tuple[int, int] | None = None,
+        max_paths: int | None = None,
     ) -> "Detector":
         """Load a shipped model by name, an exported `.onnx` file or an engine file.
 
@@ -58,9 +64,12 @@ class Detector:
                 takes "tensorrt" for an engine file, and otherwise "native" or, with a warning if
                 that cannot run, "onnxruntime".
             threads: how many CPU threads share the frames of a batch.
+            grid: (M, N), and `max_paths`, in place of the file's. Only "native" can do that; a
+                graph is exported for one size.
         """
         opened = open_model(model)
-        return cls(opened.spec, open_backend(backend, opened, threads))
+        spec = opened.spec.resized(grid, max_paths)
+        return cls(spec, open_backend(backend, opened, spec, threads))
 
     @property
     def spec(self) -> ModelSpec:
@@ -92,17 +101,19 @@ class Detector:
         if channel.gains.shape[-1] > self._spec.max_paths:
             raise OtfsError(
                 f"channel: has too many paths, {channel.gains.shape[-1]}, for this model's "
-                f"max_paths of {self._spec.max_paths}; export one with a larger --max-paths"
+                f"max_paths of {self._spec.max_paths}; load or export it with more"
             )
         noise = check_noise_var(noise_var, grids.shape)
         data = None if mask is None else check_mask(mask, grids.shape)
 
         llr = np.empty((*grids.shape, self._bits_per_symbol), np.float32)
         symbols = np.empty(grids.shape, np.complex64)
-        batch = (grids, llr, symbols) if grids.ndim == 3 else (grids[None], llr[None], symbols[None])
+        batch = (
+            (grids, llr, symbols) if grids.ndim == 3 else (grids[None], llr[None], symbols[None])
+        )
         for start in range(0, len(batch[0]), self._backend.max_batch):
             part = slice(start, start + self._backend.max_batch)
-            inputs = _inputs(batch[0], channel, noise, data, part)
+            inputs = scaled_inputs(batch[0], channel, noise, data, part)
             self._backend.run(inputs, batch[1][part], batch[2][part])
             if not np.isfinite(batch[1][part]).all():
                 raise OtfsError(f"model: gave NaN on the {self.backend} back end; it is unusable")
@@ -112,7 +123,7 @@ class Detector:
         if shape[-2:] == self._grid and len(shape) <= 3:
             return
         slots, size = self._grid
-        hint = "export a model for another grid with --grid MxN"
+        hint = "for another grid, load with grid=(M, N) or export with --grid MxN"
         if shape[-2:] == (size, slots):
             hint = "it looks delay by Doppler, so transpose it"
         raise OtfsError(
@@ -121,7 +132,9 @@ class Detector:
         )
 
 
-def _inputs(grids: Array, channel: Channel, noise: Array, mask: Array | None, part: slice) -> Inputs:
+def scaled_inputs(
+    grids: Array, channel: Channel, noise: Array, mask: Array | None, part: slice
+) -> Inputs:
     """Some frames of a batch, scaled in float64 so that no unit of measure overflows fp32."""
     y = np.ascontiguousarray(grids[part], np.complex128)
     count = len(y)

@@ -1,11 +1,11 @@
 """Atomic file writing."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ._errors import OtfsError
+from ._errors import OtfsError, check_choice
 
 StrPath = str | os.PathLike[str]
 
@@ -19,6 +19,14 @@ def check_writable(path: StrPath) -> None:
         raise OtfsError(f"cannot write {path}: the folder {target.parent} does not exist")
     if not os.access(target.parent, os.W_OK):
         raise OtfsError(f"cannot write {path}: the folder {target.parent} is read-only")
+
+
+def check_output(path: StrPath, endings: Iterable[str], source: StrPath | None = None) -> None:
+    """As `check_writable`, for a file of a known kind that must not replace its `source`."""
+    check_choice(f"the ending of {path}", Path(path).suffix.lower(), endings)
+    check_writable(path)
+    if source is not None and os.path.realpath(path) == os.path.realpath(source):
+        raise OtfsError(f"cannot write {path}: it is the input; choose another file")
 
 
 @contextmanager

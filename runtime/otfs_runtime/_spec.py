@@ -105,6 +105,16 @@ class ModelSpec:
     def bits_per_symbol(self) -> int:
         return Qam(self.modulation).bits_per_symbol
 
+    def resized(self, grid: tuple[int, int] | None, max_paths: int | None = None) -> "ModelSpec":
+        """This spec for another grid (M, N) or path limit; None keeps the present one."""
+        if grid is not None and (not isinstance(grid, tuple | list) or len(grid) != 2):
+            raise OtfsError(f"grid: must be a pair (M, N), got {grid!r}")
+        delay_bins, doppler_bins = grid or (self.delay_bins, self.doppler_bins)
+        paths = self.max_paths if max_paths is None else max_paths
+        return dataclasses.replace(
+            self, delay_bins=delay_bins, doppler_bins=doppler_bins, max_paths=paths
+        )
+
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "ModelSpec":
         check_keys("model key", values, cls)

@@ -19,7 +19,9 @@ def channel_matrix(gains, delays, dopplers, n, m, idi_taps=None):
                 source = (k - whole + q) % n
                 alpha = beta * (np.exp(-2j * np.pi * source / n) if lag < delay else 1)
                 entry = k * m + lag, source * m + (lag - delay) % m
-                matrix[entry] += gain * np.exp(2j * np.pi * (lag - delay) * doppler / (m * n)) * alpha / n
+                matrix[entry] += (
+                    gain * np.exp(2j * np.pi * (lag - delay) * doppler / (m * n)) * alpha / n
+                )
                 main[entry] |= q == 0
     return matrix, main
 

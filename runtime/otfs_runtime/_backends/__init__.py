@@ -1,5 +1,6 @@
 """Choosing a back end. Each module has `probe()`, which describes it or raises, and `load()`."""
 
+import dataclasses
 import importlib
 import warnings
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from .._engine_file import EngineFile
 from .._errors import OtfsError, check_choice, check_count
 from .._graph import Backend
 from .._model_file import ModelFile
+from .._spec import ModelSpec
 
 BACKENDS = ("native", "onnxruntime", "cuda", "tensorrt")
 MAX_THREADS = 256
@@ -35,13 +37,23 @@ def status_of(name: str) -> BackendStatus:
         return BackendStatus(name, False, str(error))
 
 
-def open_backend(name: str, model: ModelFile | EngineFile, threads: int) -> Backend:
+def open_backend(
+    name: str, model: ModelFile | EngineFile, spec: ModelSpec, threads: int
+) -> Backend:
+    """A back end that runs `model` at the grid and path limit of `spec`."""
     check_choice("backend", name, ("auto", *BACKENDS))
     check_count("threads", threads, 1, MAX_THREADS)
     if isinstance(model, EngineFile):
         if name not in ("auto", "tensorrt"):
             raise OtfsError(f"backend: {name} cannot run an engine file; give it the ONNX model")
         name = "tensorrt"
+    if spec != model.spec:
+        if name not in ("auto", "native") or isinstance(model, EngineFile):
+            raise OtfsError(
+                f"backend: {name} runs a graph of one size; export the model with --grid "
+                f"{spec.delay_bins}x{spec.doppler_bins} --max-paths {spec.max_paths}"
+            )
+        name, model = "native", dataclasses.replace(model, spec=spec)
     if name != "auto":
         return _load(name, model, threads)
     try:

@@ -3,12 +3,14 @@
 import importlib
 import importlib.resources
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from .._arrays import Array
 from .._errors import OtfsError, check_choice
 from .._graph import Inputs, batch_for
 from .._model_file import ModelFile
+from .._spec import ModelSpec
 from .native_weights import kernel_arguments
 
 STAGES = ("set-up", "linear stage", "aggregation", "message MLP", "update", "readout")
@@ -29,8 +31,7 @@ def kernel() -> Any:
         ) from error
 
 
-def chosen_instruction_set() -> str:
-    """The fastest that the CPU has, unless the environment names another."""
+def _default_instruction_set() -> str:
     available: list[str] = kernel().instruction_sets()
     name = os.environ.get(_OVERRIDE) or available[0]
     check_choice(f"{_OVERRIDE} (on this CPU)", name, available)
@@ -40,13 +41,21 @@ def chosen_instruction_set() -> str:
 class NativeBackend:
     name = "native"
 
-    def __init__(self, model: ModelFile, threads: int, instruction_set: str) -> None:
-        self.max_batch, self._threads = threads * batch_for(model.spec, 32768), threads
-        arguments, runner = kernel_arguments(model), kernel().Runner
+    def __init__(
+        self,
+        spec: ModelSpec,
+        weights: Mapping[str, Array],
+        threads: int,
+        instruction_set: str | None = None,
+    ) -> None:
+        """By default on the fastest instruction set, unless the environment names another."""
+        self.instruction_set = instruction_set or _default_instruction_set()
+        self.max_batch, self._threads = threads * batch_for(spec, 32768), threads
+        arguments, runner = kernel_arguments(spec, weights), kernel().Runner
         try:
-            self._runner = runner(*arguments, instruction_set)
+            self._runner = runner(*arguments, self.instruction_set)
         except ValueError as error:
-            raise OtfsError(f"cannot load {model.path}: {error}") from error
+            raise OtfsError(str(error)) from error
 
     @property
     def workspace_bytes(self) -> int:
@@ -63,8 +72,8 @@ class NativeBackend:
 
 
 def probe() -> str:
-    return f"{chosen_instruction_set()} (this CPU runs {', '.join(kernel().instruction_sets())})"
+    return f"{_default_instruction_set()} (this CPU runs {', '.join(kernel().instruction_sets())})"
 
 
 def load(model: ModelFile, threads: int) -> NativeBackend:
-    return NativeBackend(model, threads, chosen_instruction_set())
+    return NativeBackend(model.spec, model.weights, threads)

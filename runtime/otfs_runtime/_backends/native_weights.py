@@ -1,26 +1,28 @@
 """Fold a model's stored weights into the form that runtime/kernel/loader.h describes."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from .._arrays import Array
 from .._errors import OtfsError
-from .._model_file import ModelFile
 from .._qam import Qam
+from .._spec import IDI_MODES, ModelSpec
 
 _Layer = tuple[Array, Array]
 
 
-def kernel_arguments(model: ModelFile) -> tuple[list[int], list[float]]:
-    spec, qam = model.spec, Qam(model.spec.modulation)
-    if spec.idi != "learned" or not spec.amp:
-        raise OtfsError("the kernel does not implement the baselines set by idi and amp")
+def kernel_arguments(
+    spec: ModelSpec, weights: Mapping[str, Array]
+) -> tuple[list[int], list[float]]:
+    qam = Qam(spec.modulation)
     is_vamp = spec.family == "vamp-gnn"
     try:
-        layers = _layers(model)
-        tables = [qam.levels, qam.labels, *([model.weights["factors"]] if is_vamp else [])]
+        layers = _layers(spec, weights)
+        tables = [qam.levels, qam.labels, *([weights["factors"]] if is_vamp else [])]
         shapes = [size for weight, _ in layers for size in (weight.shape[1], weight.shape[0])]
     except (LookupError, ValueError) as error:
-        raise OtfsError(f"the weights in {model.path} do not fit its spec: {error!r}") from error
+        raise OtfsError(f"the model's weights do not fit its spec: {error!r}") from error
     settings = [
         is_vamp,
         spec.delay_bins,
@@ -30,6 +32,8 @@ def kernel_arguments(model: ModelFile) -> tuple[list[int], list[float]]:
         spec.rounds,
         spec.cg_steps,
         -1 if spec.idi_taps is None else spec.idi_taps,
+        IDI_MODES.index(spec.idi),
+        spec.amp,
         spec.bits_per_symbol // 2,
         len(spec.mlp_sizes) + 1,
     ]
@@ -38,16 +42,16 @@ def kernel_arguments(model: ModelFile) -> tuple[list[int], list[float]]:
     return [int(each) for each in (*settings, *shapes)], values.tolist()
 
 
-def _layers(model: ModelFile) -> list[_Layer]:
+def _layers(spec: ModelSpec, weights: Mapping[str, Array]) -> list[_Layer]:
     def layer(name: str, scale: float = 1.0) -> _Layer:
-        weight, bias = (model.weights[f"gnn.{name}.{part}"] for part in ("weight", "bias"))
+        weight, bias = (weights[f"gnn.{name}.{part}"] for part in ("weight", "bias"))
         return scale * weight.astype(np.float64), scale * bias.astype(np.float64)
 
-    depth = range(len(model.spec.mlp_sizes) + 1)
+    depth = range(len(spec.mlp_sizes) + 1)
     project, readout = layer("project"), [layer(f"readout.{index}") for index in depth]
     weight, bias = readout[0]
     readout[0] = weight @ project[0], weight @ project[1] + bias
     # The kernel's one activation is 1/(1 + 2^x), which gives both the sigmoid and tanh.
     gru = [layer("gru.gates", -1 / np.log(2)), layer("gru.candidate", -2 / np.log(2))]
-    first = [layer("embed"), project] if model.spec.family == "amp-gnn" else []
+    first = [layer("embed"), project] if spec.family == "amp-gnn" else []
     return [*first, *(layer(f"encode.{index}") for index in depth), *gru, *readout]

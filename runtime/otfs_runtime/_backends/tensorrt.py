@@ -112,7 +112,9 @@ def probe() -> str:
         return f"{library.name} {library.version} on {Cuda().gpu_name()}"
     except OtfsError as error:
         note = " can build engines here but" if library.is_rtx else ""
-        raise OtfsError(f"{library.name} {library.version}{note} cannot run them: {error}") from error
+        raise OtfsError(
+            f"{library.name} {library.version}{note} cannot run them: {error}"
+        ) from error
 
 
 def load(model: ModelFile | EngineFile, threads: int) -> TensorRtBackend:

@@ -74,11 +74,15 @@ class Stream:
 
     def upload(self, buffer: Buffer, frames: int) -> None:
         host, kind = buffer.host[:frames], self._api.cudaMemcpyKind.cudaMemcpyHostToDevice
-        self._cuda("cudaMemcpyAsync", buffer.device, host.ctypes.data, host.nbytes, kind, self._stream)
+        self._cuda(
+            "cudaMemcpyAsync", buffer.device, host.ctypes.data, host.nbytes, kind, self._stream
+        )
 
     def download(self, buffer: Buffer, frames: int) -> None:
         host, kind = buffer.host[:frames], self._api.cudaMemcpyKind.cudaMemcpyDeviceToHost
-        self._cuda("cudaMemcpyAsync", host.ctypes.data, buffer.device, host.nbytes, kind, self._stream)
+        self._cuda(
+            "cudaMemcpyAsync", host.ctypes.data, buffer.device, host.nbytes, kind, self._stream
+        )
 
     def synchronize(self) -> None:
         self._cuda("cudaStreamSynchronize", self._stream)

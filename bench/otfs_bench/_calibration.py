@@ -1,0 +1,37 @@
+"""Do the LLRs mean what they say?"""
+
+import numpy as np
+
+from otfs_runtime import Detector, Link
+from otfs_runtime._errors import check_count
+
+from ._report import Row
+from ._sweep import chunk_frames
+
+_BINS = 8
+
+
+def calibration(detector: Detector, link: Link, frames: int, seed: int = 0) -> list[Row]:
+    """For each unit bin of |LLR| up to 8: the error rate that the LLRs claim, and the one observed."""
+    check_count("frames", frames, 1, 10**9)
+    totals, chunk = np.zeros((3, _BINS)), 0
+    while frames > 0:
+        batch = chunk_frames(link, seed, chunk)
+        result = detector.detect(batch.y[:frames], batch.channel[:frames], batch.noise_var)
+        inside = abs(result.llr) < _BINS
+        size, wrong = abs(result.llr[inside]), (result.bits != batch.bits[:frames])[inside]
+        for total, weights in zip(totals, (None, 1 / (1 + np.exp(size)), wrong), strict=True):
+            total += np.bincount(size.astype(int), weights, _BINS)
+        frames, chunk = frames - len(batch.y), chunk + 1
+    return [
+        {
+            "llr": f"{index} to {index + 1}",
+            "bits": int(bits),
+            "errors": int(errors),
+            "claimed": float(claimed / bits),
+            "observed": float(errors / bits),
+            "ratio": float(errors / claimed),
+        }
+        for index, (bits, claimed, errors) in enumerate(totals.T)
+        if bits
+    ]

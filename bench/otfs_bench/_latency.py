@@ -1,0 +1,180 @@
+"""Latency around `Detector.detect`, with every case taking turns in one run."""
+
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from otfs_runtime import Channel, Detector, Link
+from otfs_runtime._errors import check_count, check_number, require
+
+from ._report import Row, Table
+
+SUBCARRIER_SPACING = 30e3
+_TURN_S = 0.05
+_POOL_SYMBOLS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Case:
+    detector: str
+    link: Link
+    batch: int = 1
+    threads: int = 1
+
+    def __post_init__(self) -> None:
+        check_count("batch", self.batch, 1, 1 << 16)
+        check_count("threads", self.threads, 1, 256)
+
+
+# Gives a case's detector. It is sent to another process to measure memory, so it must pickle.
+OpenCase = Callable[[str, Link, int], Detector]
+
+
+def air_time(link: Link) -> float:
+    """A frame's seconds on the air, at the paper's subcarrier spacing."""
+    return link.doppler_bins / SUBCARRIER_SPACING
+
+
+class _Timer:
+    """Calls a detector on one batch after another, as a receiver would."""
+
+    def __init__(
+        self, case: Case, detector: Detector, seed: int, batches: int | None = None
+    ) -> None:
+        size = case.batch * case.link.delay_bins * case.link.doppler_bins
+        self._count = batches or max(1, _POOL_SYMBOLS // size)
+        self._frames = case.link.simulate(self._count * case.batch, seed)
+        self.case, self.detector = case, detector
+        self.seconds: list[float] = []
+
+    def call(self) -> float:
+        index, frames = len(self.seconds) % self._count, self._frames
+        part = (
+            index
+            if self.case.batch == 1
+            else slice(index * self.case.batch, (index + 1) * self.case.batch)
+        )
+        y, gains, delays, dopplers = (
+            each[part] for each in (frames.y, *vars(frames.channel).values())
+        )
+        start = time.perf_counter()
+        self.detector.detect(y, Channel(gains, delays, dopplers), frames.noise_var)
+        return time.perf_counter() - start
+
+    def take_turn(self) -> None:
+        end = time.perf_counter() + _TURN_S
+        self.call()  # the last case has pushed this one out of the caches
+        self.seconds.append(self.call())
+        while time.perf_counter() < end:
+            self.seconds.append(self.call())
+
+
+def measure_latency(
+    cases: Sequence[Case],
+    open_case: OpenCase,
+    *,
+    seconds: float,
+    seed: int = 0,
+    memory: bool = True,
+    progress: bool = False,
+) -> list[Row]:
+    """Time each case for about `seconds`. A call includes building the `Channel` and every check."""
+    check_number("seconds", seconds, 0.01, 1e5)
+    timers = [
+        _Timer(case, open_case(case.detector, case.link, case.threads), seed) for case in cases
+    ]
+    with require("threadpoolctl", "bench", "timing").threadpool_limits(1):
+        for timer in timers:
+            for _ in range(3):
+                timer.call()
+        for _ in tqdm(range(max(2, round(seconds / _TURN_S))), unit="round", disable=not progress):
+            for timer in timers:
+                timer.take_turn()
+    return [
+        _row(timer) | {"peak_mb": _peak_mb(timer.case, open_case, seed) if memory else None}
+        for timer in timers
+    ]
+
+
+def _row(timer: _Timer) -> Row:
+    case, link, times = timer.case, timer.case.link, np.array(timer.seconds)
+    median = float(np.median(times))
+    return {
+        "detector": case.detector,
+        "backend": timer.detector.backend,
+        "grid": f"{link.delay_bins}x{link.doppler_bins}",
+        "paths": link.paths,
+        "batch": case.batch,
+        "threads": case.threads,
+        "calls": len(times),
+        "median_us": 1e6 * median,
+        "p99_us": 1e6 * float(np.quantile(times, 0.99)) if len(times) >= 200 else None,
+        "worst_us": 1e6 * float(times.max()),
+        "frames_per_s": case.batch / median,
+        "ns_per_symbol": 1e9 * median / (case.batch * link.delay_bins * link.doppler_bins),
+        "air_time_us": 1e6 * air_time(link),
+        "real_time_factor": case.batch * air_time(link) / median,
+    }
+
+
+def _peak_mb(case: Case, open_case: OpenCase, seed: int) -> float | None:
+    """The peak resident memory of a fresh process that loads the detector and runs it."""
+    if "compile" in case.detector:  # it would compile all over again
+        return None
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_run_and_weigh, case, open_case, seed).result()
+
+
+def _run_and_weigh(case: Case, open_case: OpenCase, seed: int) -> float:
+    timer = _Timer(case, open_case(case.detector, case.link, case.threads), seed, batches=1)
+    timer.call()
+    timer.call()
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would report the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    if sys.platform == "win32":
+        return float(
+            require("psutil", "bench", "measuring memory").Process().memory_info().peak_wset / 1e6
+        )
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def latency_table(rows: list[Row], more: str = "") -> Table:
+    varying = [
+        key for key in ("grid", "paths", "batch", "threads") if len({row[key] for row in rows}) > 1
+    ]
+    fixed = ", ".join(
+        f"{key} {rows[0][key]}"
+        for key in ("grid", "paths", "batch", "threads")
+        if key not in varying
+    )
+    figures = [
+        "calls",
+        "median_us",
+        "p99_us",
+        "worst_us",
+        "frames_per_s",
+        "ns_per_symbol",
+        "real_time_factor",
+        "peak_mb",
+        "BER",
+    ]
+    shown = [
+        "detector",
+        "backend",
+        *varying,
+        *(key for key in figures if any(row.get(key) for row in rows)),
+    ]
+    note = "A real-time factor above 1 keeps up with the air. p99 needs 200 calls."
+    return Table(
+        "latency", "Latency of detect" + (f": {fixed}" if fixed else ""), rows, shown, note + more
+    )

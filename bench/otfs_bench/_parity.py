@@ -1,0 +1,85 @@
+"""Compare two back ends on the same frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otfs_runtime import Detector, Link
+from otfs_runtime._errors import check_count
+from otfs_runtime._graph import batch_for
+
+# The SNRs at which each modulation's BER is a few in a thousand on the paper's channel.
+WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0}
+
+# The share of bits that may differ, the relative change in BER and the relative LLR error.
+_TOLERANCES = {"fp32": (1e-4, 0.01, 1e-3), "fp16": (1e-3, 0.05, 2e-2)}
+_SLACK_BITS = 3  # so that a short run does not fail on one bit
+
+
+@dataclass(frozen=True)
+class Parity:
+    """`llr_error` is the mean absolute difference over the mean magnitude."""
+
+    reference: str
+    candidate: str
+    precision: str
+    bits: int
+    reference_errors: int
+    candidate_errors: int
+    differing: int
+    llr_error: float
+    worst_llr_error: float
+
+    @property
+    def failures(self) -> list[str]:
+        """Each tolerance that is exceeded."""
+        share, ber, llr = _TOLERANCES[self.precision]
+        change = abs(self.candidate_errors - self.reference_errors)
+        checks = {
+            f"more than {share:g} of the bits differ": self.differing
+            <= max(share * self.bits, _SLACK_BITS),
+            f"the BERs differ by more than {ber:.0%}": change
+            <= max(ber * self.reference_errors, _SLACK_BITS),
+            f"the LLR error is above {llr:g}": self.llr_error <= llr,
+        }
+        return [failure for failure, holds in checks.items() if not holds]
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                f"BER on {self.reference}: {self.reference_errors / self.bits:.4e} ({self.reference_errors} errors)",
+                f"BER on {self.candidate}: {self.candidate_errors / self.bits:.4e} ({self.candidate_errors} errors)",
+                f"bits that differ: {self.differing} of {self.bits}",
+                f"LLR error: {self.llr_error:.1e} of the mean magnitude, {self.worst_llr_error:.1e} at worst",
+                f"{self.precision} parity: " + ("FAILED" if self.failures else "passed"),
+            ]
+        )
+
+
+def parity(
+    reference: Detector, candidate: Detector, link: Link, frames: int, seed: int = 0
+) -> Parity:
+    check_count("frames", frames, 1, 10**9)
+    check_count("seed", seed, 0, 2**63 - 1)
+    rng, step = np.random.default_rng(seed), batch_for(candidate.spec, 50 * 1024)
+    totals, worst = np.zeros(6), 0.0
+    for start in range(0, frames, step):
+        batch = link.simulate(min(step, frames - start), rng)
+        theirs, ours = (
+            each.detect(batch.y, batch.channel, batch.noise_var) for each in (reference, candidate)
+        )
+        error = abs(ours.llr - theirs.llr)
+        parts = (
+            theirs.bits != batch.bits,
+            ours.bits != batch.bits,
+            ours.bits != theirs.bits,
+            error,
+            abs(theirs.llr),
+        )
+        totals += [batch.bits.size, *(part.sum(dtype=float) for part in parts)]
+        worst = max(worst, float(error.max()))
+    bits, reference_errors, candidate_errors, differing = map(int, totals[:4])
+    names = (reference.backend, candidate.backend, candidate.spec.precision)
+    return Parity(
+        *names, bits, reference_errors, candidate_errors, differing, totals[4] / totals[5], worst
+    )

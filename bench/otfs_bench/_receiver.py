@@ -1,0 +1,122 @@
+"""The whole receiver on a simulated recording: its BER against a genie's, its speed and profile."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from otfs_runtime import Channel, Detector, FrameFormat, Link, Receiver, refine, to_grid
+from otfs_runtime._arrays import Array
+from otfs_runtime._radio.simulate import Burst, simulate_bursts
+from otfs_runtime._refine import DEFAULT_PASSES
+
+from ._report import Row, Table
+
+_CARRIER_OFFSET = 7000.0
+_CHUNK = 1 << 16
+
+
+def receiver_tables(link: Link, frames: int, threads: Sequence[int], seed: int) -> list[Table]:
+    layout = FrameFormat(modulation=link.modulation)
+    # Frames follow each other closely, so that the speed is that of a full channel.
+    bursts = list(
+        simulate_bursts(layout, link, frames, seed=seed, carrier_offset=_CARRIER_OFFSET, max_gap=16)
+    )
+    samples = np.concatenate([burst.samples for burst in bursts])
+    starts = np.cumsum([0, *(len(burst.samples) for burst in bursts[:-1])]) + [
+        burst.start for burst in bursts
+    ]
+    sent = np.stack([burst.bits for burst in bursts])
+    detector = Receiver(layout).detector
+    genie = _genie_errors(detector, layout, link, samples, starts, bursts)
+
+    rows: list[Row] = []
+    for passes in (0, DEFAULT_PASSES):
+        for count in threads:
+            receiver = Receiver(layout, refine=passes, threads=count)
+            begun = time.perf_counter()
+            found = list(
+                receiver.receive(samples[i : i + _CHUNK] for i in range(0, len(samples), _CHUNK))
+            )
+            rate = len(samples) / (time.perf_counter() - begun)
+            nearest = {
+                int(abs(starts - frame.start).argmin()): frame
+                for frame in found
+                if abs(starts - frame.start).min() <= 2 * layout.max_delay
+            }
+            missed = frames - len(nearest)
+            errors = sum(int((frame.bits != sent[index]).sum()) for index, frame in nearest.items())
+            errors += missed * layout.bits_per_frame // 2
+            rows.append(
+                {
+                    "refine": passes,
+                    "threads": count,
+                    "missed": missed,
+                    "false": len(found) - len(nearest),
+                }
+                | {"ber": errors / sent.size, "vs true channel": errors / genie if genie else None}
+                | {"MS/s": rate / 1e6, "real_time_factor": rate / layout.sample_rate}
+                | {
+                    f"{stage} (µs)": 1e6 * spent / frames
+                    for stage, spent in receiver.seconds.items()
+                }
+            )
+    title = f"Receiver: {link.modulation}, P={link.paths}, {link.snr_db:g} dB, {frames} frames"
+    note = (
+        f"With the true start, offset, channel and noise the BER is {genie / sent.size:.2e}. A missed "
+        f"frame counts as half wrong. The air rate is {layout.sample_rate / 1e6:g} MS/s."
+    )
+    return [
+        Table("receiver", title, rows, note=note),
+        _refinement_table(detector, link, frames, seed),
+    ]
+
+
+def _genie_errors(
+    detector: Detector,
+    layout: FrameFormat,
+    link: Link,
+    samples: Array,
+    starts: Array,
+    bursts: list[Burst],
+) -> int:
+    size, mask, errors = layout.delay_bins * layout.doppler_bins, layout.data_mask, 0
+    for start, burst in zip(starts, bursts, strict=True):
+        places = start + layout.samples_per_frame - size + np.arange(size)
+        y = to_grid(
+            samples[places] * np.exp(-2j * np.pi * _CARRIER_OFFSET / layout.sample_rate * places),
+            layout.delay_bins,
+        )
+        channel: Channel = burst.channel
+        result = detector.detect(
+            y - channel.apply(layout.pilots), channel, 10 ** (-link.snr_db / 10), mask=mask
+        )
+        errors += int((result.bits[mask].ravel() != burst.bits).sum())
+    return errors
+
+
+def _refinement_table(detector: Detector, link: Link, frames: int, seed: int) -> Table:
+    batch = Link(**vars(link) | {"csi_error_db": -20.0}).simulate(frames, seed)
+    cases = [
+        ("true", batch.true_channel, 0),
+        *(("−20 dB error", batch.channel, n) for n in (0, 1, 3, DEFAULT_PASSES)),
+    ]
+    bers = [
+        float(
+            (
+                refine(detector, batch.y, channel, batch.noise_var, passes=passes).detection.bits
+                != batch.bits
+            ).mean()
+        )
+        for _, channel, passes in cases
+    ]
+    rows: list[Row] = [
+        {
+            "gains": name,
+            "passes": passes,
+            "ber": ber,
+            "vs true channel": ber / bers[0] if bers[0] else None,
+        }
+        for (name, _, passes), ber in zip(cases, bers, strict=True)
+    ]
+    return Table("refinement", "Refining a channel that the user supplies, with no pilot", rows)

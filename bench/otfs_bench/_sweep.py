@@ -1,0 +1,221 @@
+"""BER sweeps. Chunks of frames are seeded by their place and counted in order, so the counts do
+not depend on the workers, on lost workers or on restarts."""
+
+import dataclasses
+import hashlib
+import json
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from otfs_runtime import Detector, Frames, Link, OtfsError, Qam
+from otfs_runtime._errors import check_count, require
+from otfs_runtime._files import StrPath, check_writable, write_atomically
+from otfs_runtime._formats import check_version
+
+from ._baselines.bound import GenieDetector
+from ._report import Row, Table
+from ._tally import Tally
+from ._workers import executor
+
+# Gives the detector of a name for a link. It is sent to the workers, so it must pickle.
+OpenDetector = Callable[[str, Link], Detector]
+
+_CHUNK = 25
+_STATE_VERSION = 1
+_SAVE_EVERY_S = 2.0
+_LINK_COLUMNS = ("modulation", "grid", "profile", "idi_taps", "paths", "csi_error_db", "snr_db")
+
+
+@dataclass(frozen=True)
+class Point:
+    """One link, and the most frames that each detector may see on it.
+
+    It stops early once every detector has `frame_errors` frames with errors or is at its cap.
+    """
+
+    link: Link
+    caps: Mapping[str, int]
+    frame_errors: int
+
+    def __post_init__(self) -> None:
+        check_count("frame_errors", self.frame_errors, 1, 10**12)
+        for cap in self.caps.values():
+            check_count("max_frames", cap, 1, 10**12)
+
+    def quota(self, chunk: int) -> dict[str, int]:
+        """How many of a chunk's frames each detector takes."""
+        left = {name: min(cap - chunk * _CHUNK, _CHUNK) for name, cap in self.caps.items()}
+        return {name: count for name, count in left.items() if count > 0}
+
+
+@dataclass
+class _Progress:
+    point: Point
+    counted: int = 0
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    running: deque[Future[dict[str, Tally]]] = field(default_factory=deque)
+
+    @property
+    def done(self) -> bool:
+        return all(
+            self.tallies.get(name, Tally()).frame_errors >= self.point.frame_errors
+            for name in self.point.quota(self.counted)
+        )
+
+    def collect(self) -> None:
+        while self.running and self.running[0].done() and not self.done:
+            for name, tally in self.running.popleft().result().items():
+                self.tallies[name] = self.tallies.get(name, Tally()) + tally
+            self.counted += 1
+        while self.done and self.running:
+            self.running.pop().cancel()
+
+
+def wrong_bits(detector: Detector, frames: Frames, count: int | None = None) -> np.ndarray:
+    """Which bits of the first `count` frames a detector gets wrong."""
+    part = slice(count)
+    if isinstance(detector, GenieDetector):
+        detector.reveal(Qam(detector.spec.modulation).modulate(frames.bits[part]))
+    result = detector.detect(frames.y[part], frames.channel[part], frames.noise_var)
+    return np.asarray(result.bits != frames.bits[part])
+
+
+def chunk_frames(link: Link, seed: int, chunk: int) -> Frames:
+    """Every SNR and CSI error sees the same bits, channels and noise shape."""
+    return link.simulate(_CHUNK, np.random.default_rng([seed, link.paths, chunk]))
+
+
+def _count(open_detector: OpenDetector, point: Point, seed: int, chunk: int) -> dict[str, Tally]:
+    detectors = {name: open_detector(name, point.link) for name in point.quota(chunk)}
+    frames = chunk_frames(point.link, seed, chunk)
+    with require("threadpoolctl", "bench", "a sweep").threadpool_limits(1):
+        return {
+            name: Tally.of(wrong_bits(detectors[name], frames, count))
+            for name, count in point.quota(chunk).items()
+        }
+
+
+def sweep(
+    points: Sequence[Point],
+    open_detector: OpenDetector,
+    *,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    state_folder: StrPath | None = None,
+    fingerprint: str = "",
+    progress: bool = False,
+) -> list[Row]:
+    """Count errors at every point, and return a row for each point and detector.
+
+    Args:
+        scheduler: a Dask scheduler's address. Its workers need this package and any model files.
+        state_folder: keeps a file of the counts so far, from which the same sweep resumes.
+        fingerprint: changes when the detectors behind the names do, so old counts are not reused.
+    """
+    check_count("seed", seed, 0, 2**63 - 1)
+    require("threadpoolctl", "bench", "a sweep")
+    for point in points:
+        for name in point.caps:
+            open_detector(name, point.link)
+    states = [_Progress(point) for point in points]
+    key = hashlib.sha256(repr((list(points), seed, fingerprint)).encode()).hexdigest()[:12]
+    file = None if state_folder is None else Path(state_folder, f"otfs-sweep-{key}.partial.json")
+    _restore(file, states)
+    bar = tqdm(
+        total=len(points), initial=sum(s.done for s in states), unit="point", disable=not progress
+    )
+    with executor(workers, scheduler) as (pool, slots), bar:
+        saved = time.monotonic()
+        while active := [state for state in states if not state.done]:
+            while sum(not task.done() for state in active for task in state.running) < slots + (
+                slots > 1
+            ):
+                # The point with least in flight goes next, so little work is done past a stop.
+                open_points = [s for s in active if s.point.quota(s.counted + len(s.running))]
+                state = min(open_points[:slots], key=lambda s: len(s.running), default=None)
+                if state is None or len(state.running) > 4 * slots:
+                    break
+                chunk = state.counted + len(state.running)
+                state.running.append(pool.submit(_count, open_detector, state.point, seed, chunk))
+            if not any(state.running and state.running[0].done() for state in active):
+                waiting = [task for state in active for task in state.running if not task.done()]
+                wait(waiting, timeout=1, return_when=FIRST_COMPLETED)
+            for state in active:
+                state.collect()
+            bar.set_postfix(frames=_CHUNK * sum(state.counted for state in states), refresh=False)
+            bar.update(sum(state.done for state in states) - bar.n)
+            if time.monotonic() - saved > _SAVE_EVERY_S:
+                _save(file, states)
+                saved = time.monotonic()
+    if file is not None:
+        file.unlink(missing_ok=True)
+    return [row for state in states for row in _rows(state)]
+
+
+def _save(file: Path | None, states: list[_Progress]) -> None:
+    if file is not None:
+        counts = [
+            [
+                state.counted,
+                {name: dataclasses.astuple(tally) for name, tally in state.tallies.items()},
+            ]
+            for state in states
+        ]
+        write_atomically(
+            file, json.dumps({"format_version": _STATE_VERSION, "points": counts}).encode()
+        )
+
+
+def _restore(file: Path | None, states: list[_Progress]) -> None:
+    if file is None or not file.exists():
+        return None if file is None else check_writable(file)
+    try:
+        content = json.loads(file.read_bytes())
+        check_version(str(file), content["format_version"], _STATE_VERSION)
+        for state, (counted, tallies) in zip(states, content["points"], strict=True):
+            state.counted, state.tallies = (
+                counted,
+                {name: Tally(*each) for name, each in tallies.items()},
+            )
+    except (ValueError, LookupError, TypeError) as error:
+        raise OtfsError(f"cannot resume from {file}: {error}; delete it to start again") from error
+
+
+def _rows(state: _Progress) -> list[Row]:
+    link = state.point.link
+    described = vars(link) | {"grid": f"{link.delay_bins}x{link.doppler_bins}"}
+    ep = state.tallies.get("ep", Tally())
+    rows = []
+    for name in state.point.caps:
+        tally = state.tallies[name]
+        comparable = ep.bit_errors and ep.frames == tally.frames
+        ratio = tally.bit_errors / ep.bit_errors if comparable else None
+        rows.append(
+            {key: described[key] for key in _LINK_COLUMNS}
+            | {"detector": name}
+            | tally.summary()
+            | {"vs_ep": ratio}
+        )
+    return rows
+
+
+def ber_table(rows: list[Row]) -> Table:
+    """`sweep`'s rows. Settings that never change go into the title."""
+    varying = [key for key in _LINK_COLUMNS if len({row[key] for row in rows}) > 1]
+    fixed = [
+        f"{key} {rows[0][key]}"
+        for key in _LINK_COLUMNS
+        if key not in varying and rows[0][key] is not None
+    ]
+    shown = [*varying, "detector", "frames", "frame_errors", "BER", "95% interval"]
+    if any(row["vs_ep"] is not None for row in rows):
+        shown.append("vs_ep")
+    return Table("ber", "Bit error rate" + (": " if fixed else "") + ", ".join(fixed), rows, shown)

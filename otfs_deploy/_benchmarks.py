@@ -1,0 +1,179 @@
+"""The benchmarks by the names of their options: `otfs_bench` joined to the catalogue's detectors."""
+
+from collections.abc import Sequence
+from importlib.util import find_spec
+from itertools import product
+from typing import Any
+
+from otfs_bench import Point, Table, sweep
+from otfs_bench._calibration import calibration
+from otfs_bench._flops import flops_tables
+from otfs_bench._latency import Case, latency_table, measure_latency
+from otfs_bench._paper import paper_points, paper_tables
+from otfs_bench._parity import WORKING_SNR_DB
+from otfs_bench._receiver import receiver_tables
+from otfs_bench._report import Row
+from otfs_bench._stages import published_stage_rows, stage_row
+from otfs_bench._sweep import ber_table
+from otfs_runtime import Link
+from otfs_runtime._loading import open_graph
+from otfs_runtime._spec import FAMILIES
+
+from ._catalog import expand, fingerprint, open_detector, split
+
+_Grid = tuple[int, int]
+
+
+def _sweep(points: list[Point], state: str, quiet: bool, **settings: Any) -> list[Row]:
+    key = fingerprint(dict.fromkeys(name for point in points for name in point.caps))
+    return sweep(
+        points, open_detector, state_folder=state, fingerprint=key, progress=not quiet, **settings
+    )
+
+
+def ber(
+    detectors: Sequence[str],
+    snr_db: Sequence[float],
+    modulation: Sequence[str],
+    paths: Sequence[int],
+    csi_error_db: Sequence[float | None],
+    profile: Sequence[str],
+    grid: Sequence[_Grid],
+    idi_taps: int | None,
+    frame_errors: int,
+    max_frames: int,
+    **settings: Any,
+) -> list[Table]:
+    links = [
+        Link(
+            modulation=name,
+            delay_bins=m,
+            doppler_bins=n,
+            profile=kind,
+            paths=count,
+            csi_error_db=error,
+            snr_db=snr,
+            idi_taps=idi_taps,
+        )
+        for name, (m, n), kind, count, error, snr in product(
+            modulation, grid, profile, paths, csi_error_db, snr_db
+        )
+    ]
+    caps = dict.fromkeys(expand(detectors), max_frames)
+    return [
+        ber_table(
+            _sweep([Point(link, caps, frame_errors) for link in dict.fromkeys(links)], **settings)
+        )
+    ]
+
+
+def paper(quick: bool, **settings: Any) -> list[Table]:
+    table, figures = paper_points(quick)
+    rows, count = _sweep(table + figures, **settings), sum(len(point.caps) for point in table)
+    return paper_tables(rows[:count], rows[count:])
+
+
+def flops(models: Sequence[str], frames: int, seed: int) -> list[Table]:
+    return flops_tables({name: open_graph(name) for name in models}, frames, seed)
+
+
+def latency(
+    detectors: Sequence[str] | None,
+    compiled: bool,
+    modulation: str,
+    paths: Sequence[int],
+    grid: Sequence[_Grid],
+    batch: Sequence[int],
+    threads: Sequence[int],
+    seconds: float,
+    ber_frames: int,
+    memory: bool,
+    seed: int,
+    quiet: bool,
+) -> list[Table]:
+    backends = ["all", *(["openvino"] if find_spec("openvino") else [])]
+    names = list(
+        detectors
+        or [*(f"{family}@{backend}" for family, backend in product(FAMILIES, backends)), "ep"]
+    )
+    names = expand(names + [f"{family}@torch-compile" for family in FAMILIES if compiled])
+    if "mfb" in names:
+        names.remove("mfb")  # a bound, which no receiver can run
+    snr_db = WORKING_SNR_DB[modulation]
+    links = [
+        Link(modulation=modulation, delay_bins=m, doppler_bins=n, paths=count, snr_db=snr_db)
+        for (m, n), count in product(grid, paths)
+    ]
+    cases = [
+        Case(name, link, size, count)
+        for link, name, size, count in product(links, names, batch, threads)
+    ]
+    rows = measure_latency(
+        cases, open_detector, seconds=seconds, seed=seed, memory=memory, progress=not quiet
+    )
+    stages = [
+        row
+        for link, name in product(links, names)
+        if (row := stage_row(name, open_detector(name, link), link, seed))
+    ]
+    note = ""
+    if ber_frames:
+        # Parity shows that the back ends agree, so each model's BER is taken on the fastest.
+        caps = {split(name)[0]: ber_frames for name in names}
+        counted = sweep(
+            [Point(link, caps, 10**12) for link in links],
+            open_detector,
+            seed=seed,
+            progress=not quiet,
+        )
+        by_case = dict(zip(product(links, caps), counted, strict=True))
+        for case, row in zip(cases, rows, strict=True):
+            found = by_case[case.link, split(case.detector)[0]]
+            row |= {
+                key: found[key]
+                for key in ("modulation", "snr_db", "BER", "ber", "ber_low", "ber_high")
+            }
+        note = f" Each model's BER is from {ber_frames} frames at {snr_db:g} dB on its fastest back end."
+    table = latency_table(rows, note)
+    return (
+        [
+            table,
+            Table("stages", "Microseconds a frame in each stage", stages + published_stage_rows()),
+        ]
+        if stages
+        else [table]
+    )
+
+
+def llr(
+    detectors: Sequence[str],
+    modulation: str,
+    paths: int,
+    snr_db: Sequence[float],
+    frames: int,
+    seed: int,
+) -> list[Table]:
+    links = [Link(modulation=modulation, paths=paths, snr_db=snr) for snr in snr_db]
+    cases = [
+        (name, link, open_detector(name, link)) for name, link in product(expand(detectors), links)
+    ]
+    rows = [
+        {"detector": name, "snr_db": link.snr_db} | row
+        for name, link, detector in cases
+        for row in calibration(detector, link, frames, seed)
+    ]
+    return [
+        Table(
+            "calibration",
+            f"Error rates in bins of |LLR|: {modulation}, P={paths}, {frames} frames",
+            rows,
+        )
+    ]
+
+
+def receiver(
+    modulation: str, paths: int, snr_db: float, frames: int, threads: Sequence[int], seed: int
+) -> list[Table]:
+    return receiver_tables(
+        Link(modulation=modulation, paths=paths, snr_db=snr_db), frames, threads, seed
+    )

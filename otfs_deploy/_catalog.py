@@ -1,0 +1,133 @@
+"""Detectors by name, for the benchmarks: NAME or NAME@BACKEND."""
+
+import dataclasses
+import functools
+import hashlib
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+from otfs_bench._baselines import BASELINES, baseline
+from otfs_bench._openvino import openvino_detector
+from otfs_runtime import Detector, Link, ModelSpec, OtfsError, backend_status
+from otfs_runtime._backends import BACKENDS, open_backend, status_of
+from otfs_runtime._backends.native import NativeBackend
+from otfs_runtime._errors import check_choice, unknown
+from otfs_runtime._loading import open_graph
+from otfs_runtime._model_file import ModelFile
+from otfs_runtime._spec import FAMILIES
+
+from ._extras import has_torch, need_torch
+from ._shipped import LEARNED_BASELINES
+
+_GNN_OFF = "vamp"
+NAMES = (*FAMILIES, _GNN_OFF, *LEARNED_BASELINES, *BASELINES)
+_INSTRUCTION_SETS = ("native-avx512", "native-avx2", "native-portable")
+_BACKENDS = ("auto", *BACKENDS, *_INSTRUCTION_SETS, "torch", "torch-compile", "openvino")
+
+
+def expand(names: Iterable[str]) -> list[str]:
+    """Turn "all" into every detector, and NAME@all into NAME on every back end that works here."""
+    expanded = []
+    for name in names:
+        if name == "all":
+            expanded += [*expand(f"{family}@all" for family in FAMILIES), *NAMES[len(FAMILIES) :]]
+        elif name.endswith("@all"):
+            backends = [each.name for each in backend_status() if each.available] + [
+                "torch"
+            ] * has_torch()
+            expanded += [name.removesuffix("all") + backend for backend in backends]
+        else:
+            expanded.append(name)
+    return list(dict.fromkeys(expanded))
+
+
+def split(name: str) -> tuple[str, str]:
+    """The model and the back end in a detector's name."""
+    model, at, backend = name.rpartition("@")
+    return (model, backend) if at and not Path(name).is_file() else (name, "auto")
+
+
+def fingerprint(names: Iterable[str]) -> str:
+    """Changes when a model file among `names` does."""
+    files = [Path(split(name)[0]) for name in names]
+    return hashlib.sha256(
+        b"".join(file.read_bytes() for file in files if file.is_file())
+    ).hexdigest()
+
+
+def open_detector(name: str, link: Link, threads: int = 1) -> Detector:
+    """The detector called `name`, for the link's modulation, grid and number of paths."""
+    wanted = ModelSpec(modulation=link.modulation).resized(
+        (link.delay_bins, link.doppler_bins), link.paths
+    )
+    if name in BASELINES:
+        return baseline(name, wanted.modulation, (wanted.delay_bins, wanted.doppler_bins))
+    file = Path(split(name)[0])
+    return _open(name, wanted, threads, file.stat().st_mtime_ns if file.is_file() else 0)
+
+
+@functools.lru_cache(maxsize=64)
+def _open(name: str, wanted: ModelSpec, threads: int, _modified: int) -> Detector:
+    model, backend = split(name)
+    check_choice(f"the back end of {name}", backend, _BACKENDS)
+    if model in BASELINES:
+        raise OtfsError(f"detector: {model} runs in NumPy, and takes no back end")
+    if model not in NAMES and not Path(model).suffix:
+        raise unknown("detector", model, NAMES)
+    file = _graph(
+        model,
+        wanted,
+        needs_graph=backend in (*BACKENDS[1:], "openvino")
+        or (backend == "auto" and not status_of("native").available),
+    )
+    if file.spec.modulation != wanted.modulation:
+        raise OtfsError(f"detector: {model} is for {file.spec.modulation}, not {wanted.modulation}")
+    if backend.startswith("torch"):
+        need_torch(name)
+        from ._torch_backend import as_detector, from_file
+
+        return as_detector(from_file(file), compiled=backend != "torch", threads=threads)
+    if backend == "openvino":
+        return openvino_detector(file, threads)
+    if backend.startswith("native") or (backend == "auto" and status_of("native").available):
+        kernel = NativeBackend(file.spec, file.weights, threads, backend.partition("-")[2] or None)
+        kernel.name = "native" if backend == "auto" else backend
+        return Detector(file.spec, kernel)
+    return Detector(file.spec, open_backend(backend, file, file.spec, threads))
+
+
+def _graph(model: str, wanted: ModelSpec, needs_graph: bool) -> ModelFile:
+    """A model at the wanted size. Unless `needs_graph`, only its spec and weights are right."""
+    source = (
+        f"{'vamp-gnn' if model == _GNN_OFF else model}-{wanted.modulation}"
+        if model in NAMES
+        else model
+    )
+    if model in LEARNED_BASELINES:
+        if wanted.modulation == "64qam":
+            raise OtfsError(
+                f"detector: {model} is trained for qpsk and 16qam only, as in the paper"
+            )
+        need_torch(model)
+        from ._checkpoint import Checkpoint
+
+        learned = Checkpoint.load(source).model
+        file = ModelFile(Path(source), b"", learned.spec, {}, learned.stored_weights(), "")
+    else:
+        file = open_graph(source)
+    spec = file.spec.resized(
+        (wanted.delay_bins, wanted.doppler_bins), max(wanted.max_paths, file.spec.max_paths)
+    )
+    if model == _GNN_OFF:
+        spec = dataclasses.replace(spec, rounds=0)
+    if not needs_graph or (spec == file.spec and file.data):
+        return dataclasses.replace(file, spec=spec)
+    need_torch(f"a graph of {model} at this size")
+    from ._export import export_model
+    from ._torch_backend import from_file
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.onnx")
+        export_model(from_file(dataclasses.replace(file, spec=spec)), path, file.training)
+        return open_graph(path)

@@ -1,0 +1,44 @@
+"""The `otfs-deploy` command. Each subcommand parses, calls the library and prints."""
+
+import warnings
+from typing import Any
+
+import click
+
+from otfs_runtime import OtfsError
+
+from . import bench, frames, models
+
+
+class _Main(click.Group):
+    """Shows errors and warnings as single lines."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(
+                f"Warning: {message}", err=True
+            )
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise  # click ends quietly
+            except (OtfsError, OSError, MemoryError) as error:
+                raise click.ClickException(
+                    " ".join(str(error).split()) or "out of memory"
+                ) from error
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["arguments"] = list(args)  # result files record the command that replays them
+        return super().parse_args(ctx, args)
+
+
+@click.group(
+    cls=_Main, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
+@click.version_option(package_name="otfs-deploy")
+def main() -> None:
+    """Train, export, check and run learned OTFS detectors."""
+
+
+for _command in (*models.COMMANDS, *frames.COMMANDS, bench.bench):
+    main.add_command(_command)

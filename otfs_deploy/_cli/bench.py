@@ -1,0 +1,207 @@
+"""The bench commands."""
+
+import functools
+import shlex
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from otfs_runtime._files import check_output
+from otfs_runtime._link import PROFILES
+
+from . import options
+
+_NAMES = options.Values(click.STRING)
+_COUNTS = options.Values(options.COUNT)
+
+
+@click.group()
+def bench() -> None:
+    """Measure BER, FLOPs and latency.
+
+    \b
+    A detector is NAME or NAME@BACKEND, or `all`.
+    NAME: vamp-gnn, amp-gnn, vamp (the GNN off), FILE.onnx, ep, lmmse, mfb, or the paper's
+      mp, amp, gnn, amp-gnn-paper, amp-gnn-v1 and amp-gnn-v2.
+    BACKEND: native, native-avx2, native-portable, onnxruntime, cuda, tensorrt, torch,
+      torch-compile, openvino, or `all` that a Detector or torch can run here.
+    """
+
+
+def _reporting(can_plot: bool = True) -> Callable[[Callable[..., Any]], Callable[..., None]]:
+    """Give a command that returns tables its output options, checked before it runs."""
+
+    def decorate(measure: Callable[..., Any]) -> Callable[..., None]:
+        @click.option("--json", "json_path", help="Write the results, and how to replay them.")
+        @click.option("--csv", "csv_path", help="The same, as a sheet.")
+        @functools.wraps(measure)
+        def command(
+            json_path: str | None, csv_path: str | None, plot: str | None = None, **settings: Any
+        ) -> None:
+            from otfs_bench import Report, _plots
+
+            for path, ending in ((json_path, ".json"), (csv_path, ".csv")):
+                if path:
+                    check_output(path, (ending,))
+            if plot:
+                _plots.check_plot(plot)
+                if settings.get("ber_frames") == 0:
+                    raise click.UsageError(
+                        "--plot draws BER against latency, so it needs --ber-frames"
+                    )
+            report = measure(**settings)
+            if not isinstance(report, Report):
+                arguments = click.get_current_context().meta["arguments"]
+                report = Report(report, settings["seed"], shlex.join(["otfs-deploy", *arguments]))
+            click.echo(report)
+            if json_path:
+                report.write_json(json_path)
+            if csv_path:
+                report.write_csv(csv_path)
+            if plot:
+                _plots.plot(report, plot)
+
+        return (
+            click.option("--plot", help="FILE.png, .svg or .pdf.")(command) if can_plot else command
+        )
+
+    return decorate
+
+
+def _runs() -> Any:
+    from .. import _benchmarks
+
+    return _benchmarks
+
+
+_sweeping = options.together(
+    click.option("--workers", type=options.COUNT, help="Local processes.  [default: one a core]"),
+    click.option("--scheduler", help="A Dask scheduler's address, in place of local processes."),
+    click.option(
+        "--state", default=".", help="The folder where an unfinished sweep keeps its counts."
+    ),
+    options.seed,
+    options.quiet,
+)
+_modulation = click.option("--modulation", type=options.MODULATION, default="16qam")
+
+
+@bench.command()
+@click.option("--detectors", type=_NAMES, default="vamp-gnn,amp-gnn,ep,lmmse,mfb")
+@click.option("--snr-db", type=options.Steps(), default="5:5:25", help="Es/N0.")
+@click.option("--modulation", type=options.Values(options.MODULATION), default="16qam")
+@click.option("--paths", type=_COUNTS, default="4")
+@click.option("--csi-error-db", type=options.Values(click.FLOAT, blank=True), default="none")
+@click.option(
+    "--profile",
+    type=options.Values(click.Choice(PROFILES)),
+    default="paper",
+    help=", ".join(PROFILES),
+)
+@click.option("--grid", type=options.Values(options.Grid()), default="64x16")
+@click.option("--idi-taps", type=int, help="Make frames with the paper's truncated model.")
+@click.option(
+    "--frame-errors",
+    type=options.COUNT,
+    default=200,
+    help="Stop when every detector has this many frames with errors,",
+)
+@click.option("--max-frames", type=options.COUNT, default=2000, help="or at this many frames.")
+@_sweeping
+@_reporting()
+def ber(**settings: Any) -> Any:
+    """Sweep the BER, with every detector on the same frames. Repeat a killed command to resume it."""
+    return _runs().ber(**settings)
+
+
+@bench.command()
+@click.option("--quick", is_flag=True, help="Few frames, for a first look in about two minutes.")
+@_sweeping
+@_reporting()
+def paper(**settings: Any) -> Any:
+    """Repeat the paper's Table I and BER figures, beside the published figures."""
+    return _runs().paper(**settings)
+
+
+@bench.command()
+@click.option(
+    "--models",
+    type=_NAMES,
+    default="vamp-gnn-16qam,amp-gnn-16qam",
+    help="Shipped names or ONNX files.",
+)
+@click.option(
+    "--frames", type=click.IntRange(1, 10**6), default=5000, help="Channels to count node pairs on."
+)
+@options.seed
+@_reporting()
+def flops(**settings: Any) -> Any:
+    """Count operations: the paper's, and those of the graphs and the kernel that we run."""
+    return _runs().flops(**settings)
+
+
+@bench.command()
+@click.option(
+    "--detectors",
+    type=_NAMES,
+    help="[default: both families on all that runs here, OpenVINO and ep]",
+)
+@click.option(
+    "--compile", "compiled", is_flag=True, help="Add torch.compile, which takes minutes to start."
+)
+@_modulation
+@click.option("--paths", type=_COUNTS, default="4")
+@click.option("--grid", type=options.Values(options.Grid()), default="64x16")
+@click.option("--batch", type=_COUNTS, default="1")
+@click.option("--threads", type=options.Values(options.THREADS), default="1")
+@click.option("--seconds", type=click.FloatRange(0.01, 1e5), default=2.0, help="For each case.")
+@click.option(
+    "--ber-frames",
+    type=click.IntRange(min=0),
+    default=500,
+    help="For the BER beside each latency; 0 skips it.",
+)
+@click.option("--memory/--no-memory", default=True, help="Weigh each case in a process of its own.")
+@options.seed
+@options.quiet
+@_reporting()
+def latency(**settings: Any) -> Any:
+    """Time detect, with all cases taking turns, and break the native kernel's time into stages."""
+    return _runs().latency(**settings)
+
+
+@bench.command()
+@click.option("--detectors", type=_NAMES, default="vamp-gnn")
+@_modulation
+@click.option("--paths", type=options.COUNT, default=4)
+@click.option("--snr-db", type=options.Steps(), default="20")
+@click.option("--frames", type=options.COUNT, default=2000)
+@options.seed
+@_reporting(can_plot=False)
+def llr(**settings: Any) -> Any:
+    """Set the error rate that LLRs claim against the one observed."""
+    return _runs().llr(**settings)
+
+
+@bench.command()
+@_modulation
+@click.option("--paths", type=options.COUNT, default=4)
+@click.option("--snr-db", type=float, default=20.0)
+@click.option("--frames", type=click.IntRange(1, 10**5), default=2000)
+@click.option("--threads", type=options.Values(options.THREADS), default="1,2")
+@options.seed
+@_reporting(can_plot=False)
+def receiver(**settings: Any) -> Any:
+    """Measure the whole receiver from raw samples, with refinement off and on."""
+    return _runs().receiver(**settings)
+
+
+@bench.command()
+@click.argument("file")
+@_reporting()
+def show(file: str) -> Any:
+    """Print, convert or plot a saved JSON result."""
+    from otfs_bench import Report
+
+    return Report.read_json(file)

@@ -1,0 +1,172 @@
+"""Commands about models: train, export, build, info, parity and check."""
+
+import tempfile
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+
+import otfs_deploy
+from otfs_export import build_engine
+from otfs_runtime import OtfsError, backend_status
+from otfs_runtime._backends import BACKENDS
+from otfs_runtime._engine_file import MAX_BATCH
+from otfs_runtime._files import check_writable
+from otfs_runtime._formats import SHIPPED_NAMES
+from otfs_runtime._spec import FAMILIES, PRECISIONS
+from otfs_runtime._tensorrt.build import DEFAULT_MAX_BATCH
+from otfs_runtime._tensorrt.library import LIBRARIES, find_library
+
+from .._describe import describe
+from .._training.recipe import LOSSES
+from . import options
+
+_BATCH = click.IntRange(1, MAX_BATCH)
+_max_batch = click.option(
+    "--max-batch", type=_BATCH, default=DEFAULT_MAX_BATCH, help="The engine's largest batch."
+)
+_idi_taps = click.option(
+    "--idi-taps",
+    type=int,
+    help="amp-gnn: Doppler taps kept a side; the paper has 5.  [default: all]",
+)
+
+
+@click.command()
+@click.argument("recipe", required=False)
+@click.option("--output", "-o", required=True, help="The checkpoint, FILE.safetensors.")
+@click.option("--family", type=click.Choice(FAMILIES))
+@click.option("--modulation", type=options.MODULATION)
+@click.option("--init", help="Fine-tune this shipped model or checkpoint.")
+@click.option("--steps", type=int)
+@click.option("--batch", type=int, help="Frames a step.")
+@click.option("--learning-rate", type=float)
+@click.option("--loss", type=click.Choice(LOSSES))
+@click.option("--snr-db", type=options.Span(), help="The range of received SNRs.")
+@click.option("--paths", type=options.Values(click.INT), help="Path counts to draw from.")
+@click.option("--grid", type=options.Grid(), help="The grid to train on; the weights serve any.")
+@click.option("--iterations", type=int)
+@_idi_taps
+@click.option("--checkpoint-every", type=int, help="Steps between checkpoints.")
+@click.option("--seed", type=int)
+@click.option("--device", default="cpu", help="cpu, cuda or cuda:INDEX.")
+@click.option("--threads", type=options.THREADS, default=1, help="CPU threads.")
+@options.quiet
+def train(
+    recipe: str | None, output: str, device: str, threads: int, quiet: bool, **keys: Any
+) -> None:
+    """Train a detector on fresh frames. Repeat a killed command to resume it.
+
+    RECIPE is a TOML file or a shipped model's name; flags override its keys. Without one, the
+    recipe is that of --init, or of the shipped model for --family and --modulation.
+    """
+    model = {key: keys.pop(key) for key in ("family", "modulation", "iterations", "idi_taps")}
+    loaded = otfs_deploy.load_recipe(recipe, model, **keys)
+    ber = otfs_deploy.train(loaded, output, device=device, threads=threads, progress=not quiet)
+    click.echo(f"wrote {output}; validation BER {ber:.2e}")
+
+
+@click.command()
+@click.argument("model")
+@click.option("--output", "-o", required=True, help="FILE.onnx")
+@click.option("--grid", type=options.Grid(), help="Delay bins by Doppler bins.  [default: 64x16]")
+@click.option("--max-paths", type=int, help="[default: 8]")
+@click.option(
+    "--iterations", type=int, help="Fewer are faster and make more errors.  [default: as trained]"
+)
+@_idi_taps
+@click.option("--precision", type=click.Choice(PRECISIONS), default="fp32")
+@click.option("--engine", is_flag=True, help="Also build FILE.engine with TensorRT.")
+@_max_batch
+def export(model: str, output: str, engine: bool, max_batch: int, **changes: Any) -> None:
+    """Unroll MODEL, a shipped name or a checkpoint, into one ONNX graph."""
+    target = Path(output).with_suffix(".engine") if engine else None
+    if target:
+        find_library()
+        check_writable(target)
+    otfs_deploy.export(model, output, **changes)
+    click.echo(f"wrote {output}, checked against torch")
+    if changes["iterations"] or changes["idi_taps"] is not None:
+        click.echo(
+            f"these settings change the BER; measure it with: otfs-deploy bench ber --detectors {output},ep"
+        )
+    if target:
+        build_engine(output, target, max_batch=max_batch)
+        click.echo(f"wrote {target}")
+
+
+@click.command()
+@click.argument("model")
+@click.option("--output", "-o", help="[default: MODEL with the ending .engine]")
+@_max_batch
+@click.option("--opt-batch", type=_BATCH, default=1, help="The batch to tune for.")
+@click.option("--library", type=click.Choice(LIBRARIES), help="[default: the first installed]")
+@click.option("--bare", is_flag=True, help="Write only TensorRT's plan, for trtexec or C++.")
+def build(model: str, output: str | None, **settings: Any) -> None:
+    """Build a TensorRT engine from MODEL, an ONNX file or a shipped name."""
+    target = output or model.removesuffix(".onnx") + (".plan" if settings["bare"] else ".engine")
+    build_engine(model, target, **settings)
+    click.echo(f"wrote {target}")
+
+
+@click.command()
+@click.argument("model", required=False)
+def info(model: str | None) -> None:
+    """Describe a model, checkpoint or engine, and list the back ends that work here."""
+    facts = describe(model) if model else {"shipped models": ", ".join(SHIPPED_NAMES)}
+    for key, value in facts.items():
+        click.echo(f"{key:16} {'all' if key == 'idi_taps' and value is None else value}")
+    click.echo("\nback ends")
+    for status in backend_status():
+        click.echo(
+            f"  {status.name:12} {'works' if status.available else 'missing'}: {status.detail}"
+        )
+
+
+@click.command()
+@click.argument("model")
+@options.backend
+@click.option("--frames", type=options.COUNT, default=1000)
+@click.option("--paths", type=int, help="[default: 4]")
+@click.option("--snr-db", type=float, help="[default: 12, 20 or 26, by modulation]")
+@click.option("--source", help="An engine's ONNX file, if it is not beside it.")
+@options.seed
+def parity(model: str, backend: str, **settings: Any) -> None:
+    """Compare a back end with torch, or with ONNX Runtime where torch is absent."""
+    from .._verify import check_parity
+
+    result = check_parity(model, backend, **settings)
+    click.echo(result)
+    if result.failures:
+        raise OtfsError("; ".join(result.failures))
+
+
+@click.command()
+@click.argument("model", default="vamp-gnn-16qam")
+@click.option("--output", "-o", help="A folder to keep the exported model and engine in.")
+@click.option("--frames", type=options.COUNT, default=200, help="For parity.")
+@click.option(
+    "--require",
+    type=click.Choice(BACKENDS),
+    multiple=True,
+    help="Fail if this back end cannot run.",
+)
+def check(model: str, output: str | None, frames: int, require: tuple[str, ...]) -> None:
+    """Check this machine end to end: export, engine build, and each back end's parity and latency."""
+    from .._verify import check_setup
+
+    if output:
+        Path(output).mkdir(parents=True, exist_ok=True)
+    outcomes = {}
+    with nullcontext(output) if output else tempfile.TemporaryDirectory() as folder:
+        for step in check_setup(model, Path(folder), frames, require):
+            click.echo(f"{step.outcome:8}{step.name:13}{step.detail}")
+            outcomes[step.name] = step.outcome
+    if failed := [name for name, outcome in outcomes.items() if outcome == "FAILED"]:
+        raise OtfsError(f"failed: {', '.join(failed)}")
+    if all(outcomes[name] != "ok" for name in BACKENDS):
+        raise OtfsError("no back end works here")
+
+
+COMMANDS = (train, export, build, info, parity, check)

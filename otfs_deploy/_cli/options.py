@@ -1,0 +1,103 @@
+"""Option types and options that several commands share."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from otfs_runtime._backends import BACKENDS, MAX_THREADS
+from otfs_runtime._qam import MODULATIONS
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+class Grid(click.ParamType):
+    name = "MxN"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, int]:
+        match = re.fullmatch(r"(\d+)[xX×](\d+)", value.strip())
+        if not match:
+            self.fail(f"{value!r} is not delay bins by Doppler bins, such as 64x16", param, ctx)
+        return int(match[1]), int(match[2])
+
+
+class Values(click.ParamType):
+    """A comma-separated list. With `blank`, the word "none" stands for None."""
+
+    name = "a,b,…"
+
+    def __init__(self, each: click.ParamType, blank: bool = False) -> None:
+        self._each, self._blank = each, blank
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[Any, ...]:
+        parts = [part.strip() for part in value.split(",")]
+        return tuple(
+            None if self._blank and part == "none" else self._each.convert(part, param, ctx)
+            for part in parts
+        )
+
+
+class Steps(click.ParamType):
+    """Numbers as a list, or as FIRST:STEP:LAST in MATLAB's order."""
+
+    name = "a,b,… or first:step:last"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[float, ...]:
+        if ":" not in value:
+            return Values(click.FLOAT).convert(value, param, ctx)
+        numbers = Values(click.FLOAT).convert(value.replace(":", ","), param, ctx)
+        if (
+            len(numbers) != 3
+            or not 0 < numbers[1] <= numbers[2] - numbers[0] <= 1000 * numbers[1] < math.inf
+        ):
+            self.fail(
+                f"{value!r} is not first:step:last with 2 to 1001 values, such as 0:5:30",
+                param,
+                ctx,
+            )
+        first, step, last = numbers
+        return tuple(
+            round(first + i * step, 9) for i in range(int((last - first) / step + 1e-9) + 1)
+        )
+
+
+class Span(click.ParamType):
+    name = "low:high"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[float, float]:
+        parts = re.split("[:,]", value)
+        if len(parts) > 2:
+            self.fail(f"{value!r} is not one number or low:high", param, ctx)
+        return click.FLOAT.convert(parts[0], param, ctx), click.FLOAT.convert(parts[-1], param, ctx)
+
+
+def together(*options: Callable[[_F], _F]) -> Callable[[_F], _F]:
+    def apply(command: _F) -> _F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The options that the user set."""
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def grid_fields(grid: tuple[int, int] | None) -> dict[str, Any]:
+    return {} if grid is None else {"delay_bins": grid[0], "doppler_bins": grid[1]}
+
+
+COUNT = click.IntRange(min=1)
+MODULATION = click.Choice(list(MODULATIONS), case_sensitive=False)
+THREADS = click.IntRange(1, MAX_THREADS)
+
+seed = click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="Seeds the frames."
+)
+backend = click.option("--backend", type=click.Choice(["auto", *BACKENDS]), default="auto")
+threads = click.option("--threads", type=THREADS, default=1, help="CPU threads for detection.")
+quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")

@@ -1,0 +1,47 @@
+"""What `otfs-deploy info` says about a file."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from otfs_runtime._engine_file import EngineFile
+from otfs_runtime._graph import INPUTS, frame_shapes, tensor_dtype
+from otfs_runtime._loading import open_model
+
+from ._extras import need_torch
+
+
+def describe(source: str) -> dict[str, Any]:
+    """Facts about a shipped name, a checkpoint, an exported model or an engine."""
+    if Path(source).suffix == ".safetensors":
+        need_torch("reading a checkpoint")
+        from ._checkpoint import Checkpoint
+
+        checkpoint = Checkpoint.load(source)
+        training = _training(checkpoint.recipe.to_dict(), checkpoint.step)
+        return {"kind": "checkpoint"} | dataclasses.asdict(checkpoint.model.spec) | training
+    model = open_model(source)
+    facts = dataclasses.asdict(model.spec)
+    for name, shape in frame_shapes(model.spec).items():
+        side = "input" if name in INPUTS else "output"
+        facts[f"{side} {name}"] = f"{tensor_dtype(name)} [{', '.join(['B', *map(str, shape)])}]"
+    if isinstance(model, EngineFile):
+        built = {
+            "built with": f"{model.library} {model.library_version}",
+            "built from": model.source,
+        }
+        return {"kind": "TensorRT engine"} | facts | built | {"batch": f"1 to {model.max_batch}"}
+    sizes = {
+        "graph nodes": model.operators().total(),
+        "weights": sum(each.size for name, each in model.weights.items() if name != "factors"),
+        "sha256": model.checksum,
+    }
+    training = _training(model.training.get("recipe", {}), model.training.get("step"))
+    return {"kind": "ONNX model", "file": model.path} | facts | sizes | training
+
+
+def _training(recipe: dict[str, Any], step: int | None) -> dict[str, str]:
+    settings = ", ".join(
+        f"{key}={value}" for key, value in recipe.items() if key not in ("model", "steps")
+    )
+    return {"trained": f"{step} of {recipe.get('steps')} steps", "recipe": settings}

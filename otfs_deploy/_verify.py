@@ -1,0 +1,158 @@
+"""Parity of one back end with the best reference here, and the whole set-up check."""
+
+import dataclasses
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from otfs_bench._parity import WORKING_SNR_DB, Parity, parity
+from otfs_bench._report import environment
+from otfs_export import build_engine
+from otfs_runtime import Detector, Link, ModelSpec, OtfsError, backend_status
+from otfs_runtime._engine_file import EngineFile
+from otfs_runtime._files import StrPath
+from otfs_runtime._loading import open_graph, open_model
+from otfs_runtime._tensorrt.library import find_library
+
+from ._extras import has_torch, need_torch
+
+
+def working_link(spec: ModelSpec, paths: int | None = None, snr_db: float | None = None) -> Link:
+    """The paper's channel on a model's grid, at an SNR where errors are few but not rare."""
+    return Link(
+        modulation=spec.modulation,
+        delay_bins=spec.delay_bins,
+        doppler_bins=spec.doppler_bins,
+        paths=min(4, spec.max_paths, spec.delay_bins) if paths is None else paths,
+        snr_db=WORKING_SNR_DB[spec.modulation] if snr_db is None else snr_db,
+    )
+
+
+def check_parity(
+    model: StrPath,
+    backend: str,
+    *,
+    frames: int,
+    paths: int | None = None,
+    snr_db: float | None = None,
+    seed: int = 0,
+    source: StrPath | None = None,
+) -> Parity:
+    """Compare a back end with torch or, where torch is absent, with ONNX Runtime on the CPU.
+
+    Args:
+        model: a shipped name, checkpoint, ONNX file or engine.
+        source: an engine's ONNX file, if it does not lie beside it.
+    """
+    if Path(model).suffix == ".safetensors":
+        need_torch("parity of a checkpoint")
+        from ._export import export
+
+        with tempfile.TemporaryDirectory() as folder:
+            export(model, exported := Path(folder, "model.onnx"))
+            return check_parity(
+                exported, backend, frames=frames, paths=paths, snr_db=snr_db, seed=seed
+            )
+    candidate, opened = Detector.load(model, backend), open_model(model)
+    if isinstance(opened, EngineFile):
+        beside = Path(model).with_name(opened.source)
+        source = source or (beside if beside.exists() else Path(opened.source).stem)
+        if open_graph(source).checksum != opened.source_checksum:
+            raise OtfsError(f"source: {source} is not the model that {model} was built from")
+    else:
+        source = model
+    if has_torch():
+        from ._torch_backend import as_detector, from_file
+
+        reference = as_detector(from_file(open_graph(source)))
+    elif candidate.backend == "onnxruntime":
+        raise OtfsError(
+            "backend: without torch, onnxruntime is itself the reference; choose another"
+        )
+    else:
+        reference = Detector.load(source, "onnxruntime")
+    return parity(reference, candidate, working_link(candidate.spec, paths, snr_db), frames, seed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """One line of the set-up report; `outcome` is "ok", "skipped" or "FAILED"."""
+
+    name: str
+    outcome: str
+    detail: str
+
+
+def check_setup(model: str, folder: Path, frames: int, required: tuple[str, ...]) -> Iterator[Step]:
+    """Export, build, compare and time, as far as this machine allows.
+
+    A back end that cannot run here is skipped, unless it is `required`.
+    """
+    facts = environment()
+    versions = ", ".join(f"{name} {version}" for name, version in facts["versions"].items())
+    yield Step("machine", "ok", f"{facts['cpu']}; {versions}")
+    source: StrPath = model
+    if has_torch() and Path(model).suffix != ".onnx":
+        from ._export import export
+
+        export(model, source := folder / f"{Path(model).stem}.onnx")
+        yield Step("export", "ok", f"{source}, checked against torch")
+    else:
+        yield Step(
+            "export",
+            "skipped",
+            f"using {model} as it is; export needs a checkpoint and the 'train' extra",
+        )
+
+    engine = folder / f"{open_graph(source).path.stem}.engine"
+    built = _build(source, engine, "tensorrt" in required)
+    yield built
+    for status in backend_status():
+        if not status.available:
+            yield Step(
+                status.name, "FAILED" if status.name in required else "skipped", status.detail
+            )
+        else:
+            target = engine if status.name == "tensorrt" and built.outcome == "ok" else source
+            yield _try_backend(status.name, target, source, frames)
+
+
+def _build(source: StrPath, engine: Path, required: bool) -> Step:
+    try:
+        library = find_library()
+    except OtfsError as error:
+        return Step("engine build", "FAILED" if required else "skipped", str(error))
+    try:
+        build_engine(source, engine)
+    except OtfsError as error:
+        return Step("engine build", "FAILED", str(error))
+    return Step("engine build", "ok", f"{engine}, by {library.name} {library.version}")
+
+
+def _try_backend(backend: str, model: StrPath, source: StrPath, frames: int) -> Step:
+    try:
+        detector = Detector.load(model, backend)
+        link = working_link(detector.spec)
+        batch, seconds = link.simulate(50), []
+        for y, channel in ((batch.y[i], batch.channel[i]) for i in range(50)):
+            start = time.perf_counter()
+            detector.detect(y, channel, batch.noise_var)
+            seconds.append(time.perf_counter() - start)
+        latency = f"latency {1e3 * np.median(seconds):.3f} ms a frame (median)"
+        if backend == "onnxruntime" and not has_torch():
+            return Step(backend, "ok", f"the reference for parity; {latency}")
+        result = check_parity(model, backend, frames=frames, source=source)
+    except OtfsError as error:
+        return Step(backend, "FAILED", str(error))
+    compared = (
+        f"parity with {result.reference}: {result.differing} of {result.bits} bits differ, "
+        f"BER {result.candidate_errors / result.bits:.2e}"
+    )
+    return Step(
+        backend,
+        "FAILED" if result.failures else "ok",
+        "; ".join([*result.failures, compared, latency]),
+    )

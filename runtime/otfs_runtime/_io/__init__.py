@@ -1,0 +1,1 @@
+"""Users' files: frames with a known channel, recordings, and results."""

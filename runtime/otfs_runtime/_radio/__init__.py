@@ -1,0 +1,1 @@
+"""From bits to IQ samples and back: the frame format, synchronisation and estimation."""

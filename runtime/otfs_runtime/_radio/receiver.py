@@ -1,0 +1,243 @@
+"""A stream of IQ samples to detected frames."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, numeric
+from .._backends import status_of
+from .._channel import Channel
+from .._detector import Detector
+from .._errors import OtfsError, check_count
+from .._loading import open_model
+from .._model_file import ModelFile
+from .._refine import POOR_FIT_DB, refine, residual_db
+from .estimate import align, estimate_from_slots
+from .format import FrameFormat, check_format
+from .sync import PreambleFinder
+
+# Delays between samples and Doppler spread turn each echo into several whole-sample paths.
+_NATIVE_PATHS = 48
+_BLOCK = 1 << 16  # the most new samples that one scan takes
+_LEAST = 256  # and the fewest
+
+
+@dataclass(frozen=True, eq=False)
+class ReceivedFrame:
+    """One frame found in the stream.
+
+    Attributes:
+        bits: uint8 [bits_per_frame], in the order that `Transmitter.transmit` took them.
+        llr: float32 of the same shape, ln P(0)/P(1).
+        start: the stream's sample at which the preamble begins, for a path of delay 0 in `channel`.
+        carrier_offset: in Hz. It includes the paths' mean Doppler.
+        channel: the paths [P], after the carrier offset is removed.
+        noise_var: per sample, on the stream's scale. It includes what the paths fail to explain.
+        residual_db: see `otfs_runtime.residual_db`.
+        damaged: samples were lost within the frame, or its residual is above 3 dB.
+    """
+
+    bits: Array
+    llr: Array
+    start: int
+    carrier_offset: float
+    channel: Channel
+    noise_var: float
+    residual_db: float
+    damaged: bool
+
+    @property
+    def snr_db(self) -> float:
+        """The paths' total power over `noise_var`."""
+        return float(10 * np.log10((abs(self.channel.gains) ** 2).sum() / self.noise_var + 1e-30))
+
+
+class Receiver:
+    """Finds, estimates and detects frames. It holds one stream's state, so one thread feeds it.
+
+    Every preamble is found afresh, so a gap or lost samples cost only the frames that they hit.
+
+    Args:
+        detector: by default the shipped `vamp-gnn` model for the format.
+        refine: the most passes of `otfs_runtime.refine` to spend on a frame.
+        threads: for the default detector.
+
+    Attributes:
+        seconds: the time spent so far in each stage.
+    """
+
+    def __init__(
+        self,
+        frame_format: FrameFormat | None = None,
+        detector: Detector | None = None,
+        *,
+        refine: int = 0,
+        threads: int = 1,
+    ) -> None:
+        check_count("refine", refine, 0, 100)
+        self.format = layout = check_format(frame_format)
+        self.detector = detector or load_for(layout, threads=threads)
+        _check_match(layout, self.detector)
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._passes, self._finder = refine, PreambleFinder(layout)
+        self._mask, self._pilots = layout.data_mask, layout.pilots
+        self._length = layout.samples_per_frame
+        self._reset()
+
+    def receive(self, chunks: Iterable[ArrayLike]) -> Iterator[ReceivedFrame]:
+        """Yield the frames of a whole stream, given as chunks of any size or as one array."""
+        for chunk in [chunks] if isinstance(chunks, np.ndarray) else chunks:
+            yield from self._take(chunk)
+        yield from self.flush()
+
+    def feed(self, samples: ArrayLike) -> list[ReceivedFrame]:
+        """Take the stream's next complex samples, and return the frames that they complete.
+
+        A frame comes out once about three preambles' worth of samples have followed it.
+        """
+        return list(self._take(samples))
+
+    def flush(self) -> list[ReceivedFrame]:
+        """End the stream, return its last frames, and be ready for a new one."""
+        end = self._origin + sum(map(len, self._pending))
+        self._pending.append(np.zeros(self._length + self._finder.reach, np.complex64))
+        frames = self._scan(end)
+        self._reset()
+        return frames
+
+    def _reset(self) -> None:
+        # The pending samples start at the stream's sample `_origin`, and their first `reach` are
+        # only context: any preamble there has been dealt with.
+        self._pending: list[Array] = [np.zeros(self._finder.reach, np.complex64)]
+        self._origin, self._fresh = -self._finder.reach, 0
+
+    def _take(self, samples: ArrayLike) -> Iterator[ReceivedFrame]:
+        stream = numeric("samples", samples, allow_complex=True)
+        if stream.ndim != 1 or (stream.dtype.kind != "c" and stream.size):
+            raise OtfsError(
+                f"samples: must be a complex vector, got {stream.dtype} of shape {list(stream.shape)}"
+            )
+        blocks = [stream[start : start + _BLOCK] for start in range(0, len(stream), _BLOCK)]
+        # Checked first, so that a refused chunk leaves the stream as it was.
+        if not all(abs(block).max() < 1e15 for block in blocks):
+            raise OtfsError(
+                "samples: hold NaN, infinity or a value above 1e15; is the format right?"
+            )
+        for block in blocks:
+            self._pending.append(block.astype(np.complex64))
+            self._fresh += len(block)
+            if self._fresh >= _LEAST:
+                yield from self._scan()
+
+    def _scan(self, end: float = np.inf) -> list[ReceivedFrame]:
+        samples, reach, origin = np.concatenate(self._pending), self._finder.reach, self._origin
+        decided = max(len(samples) - self._length - reach, reach)
+        self._pending = [samples[decided - reach :].copy()]
+        self._origin, self._fresh = origin + decided - reach, 0
+        if decided == reach:
+            return []
+        self._clock = time.perf_counter()
+        starts, offsets = self._finder.find(samples)
+        # The next preamble, or the stream's end, falls inside a frame that lost samples.
+        room = np.minimum(np.diff(starts, append=2**62), end - origin - starts)
+        cut_short = room < self._length - self.format.max_delay - 2
+        due = (starts >= reach) & (starts < decided)
+        self._lap("preamble search")
+        if not due.any():
+            return []
+        starts, slots, has_pilot = self._extract(samples, starts[due], offsets[due])
+        self._lap("timing and carrier")
+        found = (origin + starts, offsets[due], cut_short[due], slots)
+        return self._decode(*(each[has_pilot] for each in found)) if has_pilot.any() else []
+
+    def _extract(self, samples: Array, starts: Array, offsets: Array) -> tuple[Array, Array, Array]:
+        """Each frame's exact start, its samples [B, N, M] at zero offset, and if it has a pilot."""
+        layout = self.format
+        size, length, spread = layout.delay_bins, layout.doppler_bins, layout.max_delay
+        lead, turn = self._length - size * length, -2j * np.pi * offsets[:, None]
+        by_slot = np.exp(turn * size * np.arange(length))
+        bodies = sliding_window_view(samples, size * length)
+        # A carrier offset moves a chirp's peak by up to a sample, hence the extra delay each side.
+        delays = np.arange(-spread - 1, spread + 2)
+        places = (
+            (starts + lead + spread)[:, None, None] + delays[:, None] + size * np.arange(length)
+        )
+        power = (abs(bodies[starts + lead]) ** 2).mean(1)
+        first, has_pilot = align(samples[places] * by_slot[:, None], power, layout)
+        starts = starts + delays[first]
+        slots = bodies[starts + lead].reshape(-1, length, size) * by_slot[..., None]
+        slots *= np.exp(turn * np.arange(size))[:, None]
+        return starts, slots, has_pilot
+
+    def _decode(
+        self, starts: Array, offsets: Array, cut_short: Array, slots: Array
+    ) -> list[ReceivedFrame]:
+        channel, noise_var = estimate_from_slots(slots, self.format, self.detector.spec.max_paths)
+        y = np.fft.fft(slots, axis=1, norm="ortho")
+        self._lap("channel estimation")
+        result = refine(
+            self.detector,
+            y,
+            channel,
+            noise_var,
+            passes=self._passes,
+            mask=self._mask,
+            pilots=self._pilots,
+        )
+        self._lap("detection")
+        channel, detection = result.channel, result.detection
+        residual = residual_db(y, channel, noise_var, detection.symbols + self._pilots)
+        frames = []
+        for index, llr in enumerate(detection.llr[:, :, 2 * self.format.max_delay + 1 :]):
+            used = slice(max(np.count_nonzero(channel.gains[index]), 1))
+            paths = (
+                each[index, used] for each in (channel.gains, channel.delays, channel.dopplers)
+            )
+            frames.append(
+                ReceivedFrame(
+                    bits=(llr < 0).view(np.uint8).ravel(),
+                    llr=llr.flatten(),
+                    start=int(starts[index]),
+                    carrier_offset=float(offsets[index] * self.format.sample_rate),
+                    channel=Channel(*paths),
+                    noise_var=float(noise_var[index]),
+                    residual_db=float(residual[index]),
+                    damaged=bool(cut_short[index] or residual[index] > POOR_FIT_DB),
+                )
+            )
+        self._lap("fit check and output")
+        return frames
+
+    def _lap(self, stage: str) -> None:
+        now = time.perf_counter()
+        self.seconds[stage] += now - self._clock
+        self._clock = now
+
+
+def load_for(
+    layout: FrameFormat, model: str | None = None, backend: str = "auto", threads: int = 1
+) -> Detector:
+    """A detector for a frame format, with room for many paths where the back end allows it."""
+    name = model or f"vamp-gnn-{layout.modulation}"
+    native = backend in ("auto", "native") and status_of("native").available
+    roomy = native and isinstance(open_model(name), ModelFile)
+    grid = (layout.delay_bins, layout.doppler_bins)
+    return Detector.load(
+        name, backend, threads, grid=grid, max_paths=_NATIVE_PATHS if roomy else None
+    )
+
+
+def _check_match(layout: FrameFormat, detector: Detector) -> None:
+    if not isinstance(detector, Detector):
+        raise OtfsError(f"detector: must come from Detector.load, got {type(detector).__name__}")
+    ours, theirs = (
+        f"{each.modulation} on {each.delay_bins}x{each.doppler_bins}"
+        for each in (layout, detector.spec)
+    )
+    if ours != theirs:
+        raise OtfsError(f"detector: is for {theirs}, and the frame format for {ours}")

@@ -1,0 +1,54 @@
+"""Simulated recordings: frames at unknown times, each through a channel of its own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, complex_normal
+from .._channel import Channel
+from .._errors import OtfsError, check_count, check_number
+from .._link import Link
+from .format import FrameFormat
+from .transmitter import Transmitter
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """A stretch of a recording with one frame in it, and the truth about that frame.
+
+    `start` indexes `samples`, and the carrier offset is not part of `channel`.
+    """
+
+    samples: Array
+    bits: Array
+    start: int
+    channel: Channel
+
+
+def simulate_bursts(
+    layout: FrameFormat, link: Link, frames: int, *, seed: int, carrier_offset: float, max_gap: int
+) -> Iterator[Burst]:
+    """`frames` bursts after random gaps of up to `max_gap` samples. `carrier_offset` is in Hz."""
+    check_count("frames", frames, 1, 2**40)
+    check_count("max_gap", max_gap, 0, 2**24)
+    check_number("carrier_offset", carrier_offset, -layout.sample_rate / 2, layout.sample_rate / 2)
+    if link.csi_error_db is not None or link.idi_taps is not None:
+        raise OtfsError("csi_error_db and idi_taps: do not apply to a recording")
+    rng, transmitter = np.random.default_rng(seed), Transmitter(layout)
+    body, length, elapsed = layout.delay_bins * layout.doppler_bins, layout.samples_per_frame, 0
+    for _ in range(frames):
+        bits = rng.integers(0, 2, layout.bits_per_frame, dtype=np.uint8)
+        channel, sent = link.draw_channel(1, rng)[0], transmitter.transmit(bits)
+        start = int(rng.integers(0, max_gap + 1))
+        samples = np.zeros(start + length + channel.delays.max(), complex)
+        for gain, delay, doppler in zip(
+            channel.gains, channel.delays, channel.dopplers, strict=True
+        ):
+            turns = doppler * (np.arange(length) - (length - body)) / body
+            samples[start + delay :][:length] += gain * np.exp(2j * np.pi * turns) * sent
+        turns = carrier_offset / layout.sample_rate * (elapsed + np.arange(len(samples)))
+        samples *= np.exp(2j * np.pi * turns)
+        samples += 10 ** (-link.snr_db / 20) * complex_normal(rng, samples.shape)
+        elapsed += len(samples)
+        yield Burst(samples.astype(np.complex64), bits, start, channel)

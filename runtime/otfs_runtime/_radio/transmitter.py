@@ -1,0 +1,34 @@
+"""Bits to IQ samples."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array
+from .._errors import OtfsError
+from .._modem import to_samples
+from .._qam import Qam
+from .format import FrameFormat, check_format
+
+
+class Transmitter:
+    """Builds frames. Data symbols have unit energy, and the preamble unit power."""
+
+    def __init__(self, frame_format: FrameFormat | None = None) -> None:
+        self.format = check_format(frame_format)
+
+    def transmit(self, bits: ArrayLike) -> Array:
+        """complex64 samples of back-to-back frames, for bits [bits_per_frame · B] or [B, bits_per_frame]."""
+        layout, qam, array = self.format, Qam(self.format.modulation), np.asarray(bits)
+        size = layout.bits_per_frame
+        if not (array.shape[1:] == (size,) or (array.ndim == 1 and len(array) % size == 0)):
+            raise OtfsError(
+                f"bits: must fill whole frames of {size} bits, got shape {list(array.shape)}"
+            )
+        count = array.size // size
+        grids = np.tile(layout.pilots, (count, 1, 1))
+        labels = array.reshape(count, size // qam.bits_per_symbol, qam.bits_per_symbol)
+        grids[:, layout.data_mask] = qam.modulate(labels)
+        body = to_samples(grids)
+        prefix = body[:, body.shape[1] - layout.prefix_length :]
+        frames = np.hstack([np.tile(layout.preamble, (count, 1)), prefix, body])
+        return frames.astype(np.complex64).ravel()
