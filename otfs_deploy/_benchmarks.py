@@ -1,4 +1,5 @@
-"""The benchmarks by the names of their options: `otfs_bench` joined to the catalogue's detectors."""
+"""The benchmarks by the names of their options: `otfs_bench` joined to the catalogue's
+detectors."""
 
 from collections.abc import Sequence
 from importlib.util import find_spec
@@ -15,7 +16,7 @@ from otfs_bench._receiver import receiver_tables
 from otfs_bench._report import Row
 from otfs_bench._stages import published_stage_rows, stage_row
 from otfs_bench._sweep import ber_table
-from otfs_runtime import Link
+from otfs_runtime import Link, OtfsError
 from otfs_runtime._loading import open_graph
 from otfs_runtime._spec import FAMILIES
 
@@ -98,7 +99,9 @@ def latency(
     )
     names = expand(names + [f"{family}@torch-compile" for family in FAMILIES if compiled])
     if "mfb" in names:
-        names.remove("mfb")  # a bound, which no receiver can run
+        names.remove("mfb")
+        if not names:
+            raise OtfsError("detectors: mfb is a bound, which no receiver can run")
     snr_db = WORKING_SNR_DB[modulation]
     links = [
         Link(modulation=modulation, delay_bins=m, doppler_bins=n, paths=count, snr_db=snr_db)
@@ -133,7 +136,10 @@ def latency(
                 key: found[key]
                 for key in ("modulation", "snr_db", "BER", "ber", "ber_low", "ber_high")
             }
-        note = f" Each model's BER is from {ber_frames} frames at {snr_db:g} dB on its fastest back end."
+        note = (
+            f" Each model's BER is from {ber_frames} frames at {snr_db:g} dB on its "
+            "fastest back end."
+        )
     table = latency_table(rows, note)
     return (
         [

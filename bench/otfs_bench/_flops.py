@@ -164,13 +164,15 @@ def flops_tables(models: Mapping[str, ModelFile], frames: int, seed: int) -> lis
             "paper_flops",
             "The paper's FLOPs a frame, from its formulas and node pairs",
             steps,
-            note="The published GRU term does not follow from the paper's own formula; the corrected one does.",
+            note="The published GRU term does not follow from the paper's own formula; the "
+            "corrected one does.",
         ),
         Table(
             "graph",
             "What we run, a frame",
             ours,
-            note="The graph is padded to max_paths. The native columns count multiply-adds in layers and channel products.",
+            note="The graph is padded to max_paths. The native columns count multiply-adds "
+            "in layers and channel products.",
         ),
         Table("node_pairs", f"Neighbours of a node, measured on {frames} channels", pairs),
     ]

@@ -85,7 +85,8 @@ def measure_latency(
     memory: bool = True,
     progress: bool = False,
 ) -> list[Row]:
-    """Time each case for about `seconds`. A call includes building the `Channel` and every check."""
+    """Time each case for about `seconds`. A call includes building the `Channel` and every
+    check."""
     check_number("seconds", seconds, 0.01, 1e5)
     timers = [
         _Timer(case, open_case(case.detector, case.link, case.threads), seed) for case in cases

@@ -47,10 +47,13 @@ class Parity:
     def __str__(self) -> str:
         return "\n".join(
             [
-                f"BER on {self.reference}: {self.reference_errors / self.bits:.4e} ({self.reference_errors} errors)",
-                f"BER on {self.candidate}: {self.candidate_errors / self.bits:.4e} ({self.candidate_errors} errors)",
+                f"BER on {self.reference}: {self.reference_errors / self.bits:.4e} "
+                f"({self.reference_errors} errors)",
+                f"BER on {self.candidate}: {self.candidate_errors / self.bits:.4e} "
+                f"({self.candidate_errors} errors)",
                 f"bits that differ: {self.differing} of {self.bits}",
-                f"LLR error: {self.llr_error:.1e} of the mean magnitude, {self.worst_llr_error:.1e} at worst",
+                f"LLR error: {self.llr_error:.1e} of the mean magnitude, "
+                f"{self.worst_llr_error:.1e} at worst",
                 f"{self.precision} parity: " + ("FAILED" if self.failures else "passed"),
             ]
         )

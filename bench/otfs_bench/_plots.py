@@ -87,7 +87,9 @@ def _ber_curves(figure: Any, report: Report) -> None:
     )
     styles = _styles([row["detector"] for row in rows])
     errors = list(dict.fromkeys(row["csi_error_db"] for row in rows))
-    dashes = {error: ("-", "--", ":", "-.")[index % 4] for index, error in enumerate(errors)}
+    dashes: dict[Any, Any] = {
+        error: ("-", "--", ":", "-.")[index % 4] for index, error in enumerate(errors)
+    }
     columns = min(len(panels), 4)
     lines = -(-len(panels) // columns)
     figure.set_size_inches(3.6 * columns + 2.2, 3.8 * lines)

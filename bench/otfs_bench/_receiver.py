@@ -1,5 +1,6 @@
 """The whole receiver on a simulated recording: its BER against a genie's, its speed and profile."""
 
+import dataclasses
 import time
 from collections.abc import Sequence
 
@@ -63,7 +64,8 @@ def receiver_tables(link: Link, frames: int, threads: Sequence[int], seed: int) 
             )
     title = f"Receiver: {link.modulation}, P={link.paths}, {link.snr_db:g} dB, {frames} frames"
     note = (
-        f"With the true start, offset, channel and noise the BER is {genie / sent.size:.2e}. A missed "
+        "With the true start, offset, channel and noise the BER is "
+        f"{genie / sent.size:.2e}. A missed "
         f"frame counts as half wrong. The air rate is {layout.sample_rate / 1e6:g} MS/s."
     )
     return [
@@ -96,7 +98,7 @@ def _genie_errors(
 
 
 def _refinement_table(detector: Detector, link: Link, frames: int, seed: int) -> Table:
-    batch = Link(**vars(link) | {"csi_error_db": -20.0}).simulate(frames, seed)
+    batch = dataclasses.replace(link, csi_error_db=-20.0).simulate(frames, seed)
     cases = [
         ("true", batch.true_channel, 0),
         *(("−20 dB error", batch.channel, n) for n in (0, 1, 3, DEFAULT_PASSES)),

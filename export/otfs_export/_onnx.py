@@ -62,7 +62,7 @@ def _trace(module: "torch.nn.Module", spec: ModelSpec) -> bytes:
     example = tuple(torch.from_numpy(np.ones((2, *shapes[n]), tensor_dtype(n))) for n in INPUTS)
     with torch.no_grad(), warnings.catch_warnings():
         # The tracer warns that the grid and path count become constants, which is the point. It
-        # is deprecated, but takes seconds on these unrolled graphs where torch.export takes minutes.
+        # is deprecated, but takes only seconds on these long graphs, and needs no further package.
         warnings.simplefilter("ignore")
         torch.onnx.export(
             module,

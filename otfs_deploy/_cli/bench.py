@@ -111,7 +111,8 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
 @_sweeping
 @_reporting()
 def ber(**settings: Any) -> Any:
-    """Sweep the BER, with every detector on the same frames. Repeat a killed command to resume it."""
+    """Sweep the BER, with every detector on the same frames. Repeat a killed command to resume
+    it."""
     return _runs().ber(**settings)
 
 

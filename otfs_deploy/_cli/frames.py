@@ -39,7 +39,7 @@ def _names(_ctx: Any, _param: Any, pairs: tuple[str, ...]) -> dict[str, str]:
     return dict(pair.split("=", 1) for pair in pairs)
 
 
-def _convention(name: str, text: str, default: str | None = None) -> Any:
+def _convention(name: str, text: str, default: str | None = None) -> options.Decorator:
     kind = click.Choice(CHOICES[name.replace("-", "_")], case_sensitive=False)
     return click.option(f"--{name}", type=kind, default=default, help=text)
 
@@ -187,17 +187,21 @@ def receive(
         count, damaged, snr_sum = count + 1, damaged + frame.damaged, snr_sum + frame.snr_db
         if verbose:
             click.echo(
-                f"sample {frame.start}: SNR {frame.snr_db:.1f} dB, offset {frame.carrier_offset:+.0f} Hz, "
-                f"{len(frame.channel.gains)} paths, residual {frame.residual_db:+.1f} dB{', damaged' * frame.damaged}"
+                f"sample {frame.start}: SNR {frame.snr_db:.1f} dB, offset "
+                f"{frame.carrier_offset:+.0f} Hz, "
+                f"{len(frame.channel.gains)} paths, residual {frame.residual_db:+.1f} "
+                f"dB{', damaged' * frame.damaged}"
             )
     click.echo(
-        f"{count} frames, {damaged} damaged, mean SNR {snr_sum / count:.1f} dB, on {receiver.detector.backend}"
+        f"{count} frames, {damaged} damaged, mean SNR {snr_sum / count:.1f} dB, on "
+        f"{receiver.detector.backend}"
     )
     if output:
         click.echo(f"wrote {output}")
     if 2 * damaged > count:
         click.echo(
-            "Warning: most frames fit poorly. Likely cause: another --modulation, --grid, --max-delay "
+            "Warning: most frames fit poorly. Likely cause: another --modulation, --grid, "
+            "--max-delay "
             "or --pilot-db, or a delay spread beyond --max-delay",
             err=True,
         )

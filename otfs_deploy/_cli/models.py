@@ -89,7 +89,8 @@ def export(model: str, output: str, engine: bool, max_batch: int, **changes: Any
     click.echo(f"wrote {output}, checked against torch")
     if changes["iterations"] or changes["idi_taps"] is not None:
         click.echo(
-            f"these settings change the BER; measure it with: otfs-deploy bench ber --detectors {output},ep"
+            "these settings change the BER; measure it with: otfs-deploy bench ber "
+            f"--detectors {output},ep"
         )
     if target:
         build_engine(output, target, max_batch=max_batch)
@@ -153,7 +154,8 @@ def parity(model: str, backend: str, **settings: Any) -> None:
     help="Fail if this back end cannot run.",
 )
 def check(model: str, output: str | None, frames: int, require: tuple[str, ...]) -> None:
-    """Check this machine end to end: export, engine build, and each back end's parity and latency."""
+    """Check this machine end to end: export, engine build, and each back end's parity and
+    latency."""
     from .._verify import check_setup
 
     if output:

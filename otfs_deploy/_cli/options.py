@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import click
 
@@ -13,7 +13,13 @@ from otfs_runtime._qam import MODULATIONS
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
-class Grid(click.ParamType):
+if TYPE_CHECKING:  # generic only in click's newer releases
+    _Type = click.ParamType[Any]
+else:
+    _Type = click.ParamType
+
+
+class Grid(_Type):
     name = "MxN"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, int]:
@@ -23,12 +29,12 @@ class Grid(click.ParamType):
         return int(match[1]), int(match[2])
 
 
-class Values(click.ParamType):
+class Values(_Type):
     """A comma-separated list. With `blank`, the word "none" stands for None."""
 
     name = "a,b,…"
 
-    def __init__(self, each: click.ParamType, blank: bool = False) -> None:
+    def __init__(self, each: _Type, blank: bool = False) -> None:
         self._each, self._blank = each, blank
 
     def convert(self, value: Any, param: Any, ctx: Any) -> tuple[Any, ...]:
@@ -39,7 +45,7 @@ class Values(click.ParamType):
         )
 
 
-class Steps(click.ParamType):
+class Steps(_Type):
     """Numbers as a list, or as FIRST:STEP:LAST in MATLAB's order."""
 
     name = "a,b,… or first:step:last"
@@ -63,17 +69,21 @@ class Steps(click.ParamType):
         )
 
 
-class Span(click.ParamType):
+class Span(_Type):
     name = "low:high"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> tuple[float, float]:
-        parts = re.split("[:,]", value)
+        parts: list[Any] = re.split("[:,]", value)
         if len(parts) > 2:
             self.fail(f"{value!r} is not one number or low:high", param, ctx)
         return click.FLOAT.convert(parts[0], param, ctx), click.FLOAT.convert(parts[-1], param, ctx)
 
 
-def together(*options: Callable[[_F], _F]) -> Callable[[_F], _F]:
+class Decorator(Protocol):
+    def __call__(self, command: _F, /) -> _F: ...
+
+
+def together(*options: Decorator) -> Decorator:
     def apply(command: _F) -> _F:
         for option in reversed(options):
             command = option(command)

@@ -9,7 +9,7 @@ from torch import Tensor
 from otfs_runtime import ModelSpec
 
 from .amp_operators import AmpOperators
-from .base import UnrolledDetector
+from .base import CORRECTIONS, UnrolledDetector
 from .frame import Frame, frame_mean
 from .gnn import Dense, Gnn, as_grid
 from .neighbours import Neighbours
@@ -17,13 +17,22 @@ from .neighbours import Neighbours
 _TINY = 1e-6
 
 
+class _EmbeddingGnn(Gnn):
+    """The shared blocks, and W₁, which makes each iteration's first node features."""
+
+    def __init__(self, spec: ModelSpec, levels: int) -> None:
+        super().__init__(spec, 2 * spec.node_size + 1, attributes=3, outputs=CORRECTIONS + levels)
+        self.embed = Dense(2, spec.node_size)
+
+
 class AmpGnn(UnrolledDetector):
     """AMP and a GNN over the main taps, in turns. Variances are per real node."""
 
+    gnn: _EmbeddingGnn
+
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        self.gnn = Gnn(spec, 2 * spec.node_size + 1, attributes=3, outputs=2 + len(self.levels))
-        self.gnn.embed = Dense(2, spec.node_size)
+        self.gnn = _EmbeddingGnn(spec, len(self.levels))
 
     def iterate(self, frame: Frame) -> Iterator[Tensor]:
         spec, y, noise_var = self.spec, frame.y, frame.noise_var / 2
@@ -89,6 +98,6 @@ class AmpGnn(UnrolledDetector):
             message = torch.cat([features, neighbours.mean(features), edges], 1)
             features, state = gnn.update(message, [attributes], state)
         correction, logits = as_grid(gnn.readout(features), estimate).split(
-            [2, len(self.levels)], 1
+            [CORRECTIONS, len(self.levels)], 1
         )
         return self.corrected_logits(estimate, r_var, correction) + logits, state

@@ -115,7 +115,8 @@ class UnrolledDetector(nn.Module):
         select = torch.tensor(np.concatenate([1 - ones, ones])).to(logits)
         totals = (select @ weights.reshape(-1, count, size * width)).log()
         zero, one = totals.split(len(ones), 1)
-        return (zero - one).reshape(-1, len(ones), size, width)
+        llrs: Tensor = zero - one
+        return llrs.reshape(-1, len(ones), size, width)
 
 
 def _weights(logits: Tensor) -> Tensor:

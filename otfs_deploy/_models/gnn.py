@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec
 
+from .operators import exporting
+
 MAX_FEATURE = 16.0
 
 
@@ -15,7 +17,7 @@ class Dense(nn.Linear):
     """One linear layer applied at every node."""
 
     def forward(self, input: Tensor) -> Tensor:
-        if torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
+        if exporting():
             # Runtimes fuse a pointwise convolution with its bias and activation.
             return nn.functional.conv1d(input, self.weight[:, :, None], self.bias)
         return torch.baddbmm(self.bias[:, None], self.weight.expand(len(input), -1, -1), input)

@@ -42,6 +42,11 @@ def _as_real(matrix: NDArray[Any]) -> NDArray[Any]:
     return np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
 
 
+def exporting() -> bool:
+    """Whether the model is being traced into ONNX, where some steps have a leaner form."""
+    return bool(torch.jit.is_tracing())  # type: ignore[attr-defined,no-untyped-call]
+
+
 def wrap(values: Tensor, period: int) -> Tensor:
     """`values` modulo `period`, for whole numbers held as floats."""
     return values - period * torch.floor((values + 0.5) / period)
@@ -57,7 +62,7 @@ def row_starts(like: Tensor, channels: int, rows: int) -> Tensor:
 def gather_rows(values: Tensor, width: int, table: Tensor) -> Tensor:
     """Cut `values` into rows of `width` and look them up: [*table.shape, width]."""
     rows = values.reshape(-1, width)
-    if torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
+    if exporting():
         return rows[table]  # one Gather node; in torch the form below is faster
     return rows.index_select(0, table.reshape(-1)).reshape(*table.shape, width)
 

@@ -13,6 +13,7 @@ from .frame import Frame, frame_mean
 from .gnn import Gnn, as_grid
 from .interference import Interference
 from .lmmse import LmmseStage
+from .operators import exporting
 
 _NODE_FEATURES, _FRAME_FEATURES = 6, 5
 
@@ -83,7 +84,7 @@ class VampGnn(UnrolledDetector):
 
     def _each_iteration(self) -> list[list[Tensor]]:
         factors = self.factors()
-        if torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
+        if exporting():
             return [[torch.tensor(value) for value in row] for row in factors.tolist()]
         return [list(row) for row in factors]
 

@@ -1,4 +1,5 @@
-"""Fresh training frames. A batch depends only on the recipe and its step, so runs resume exactly."""
+"""Fresh training frames. A batch depends only on the recipe and its step, so runs resume
+exactly."""
 
 from dataclasses import dataclass
 

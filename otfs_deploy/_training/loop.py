@@ -52,7 +52,7 @@ def _run(recipe: Recipe, output: StrPath, target: torch.device, progress: bool) 
             sent = _real(batch.symbols, target).permute(0, 2, 3, 1).flatten(2)[:, None]
             loss = objective(model, normalise(*_inputs(batch, target)), sent)
             optimizer.zero_grad()
-            loss.backward()  # type: ignore[no-untyped-call]
+            loss.backward()
             norm = torch.nn.utils.clip_grad_norm_(model.parameters(), _GRADIENT_CLIP)
             if not norm.isfinite():
                 raise OtfsError(

@@ -36,7 +36,7 @@ def l2(model: UnrolledDetector, frame: Frame, sent: Tensor) -> Tensor:
     """The paper's loss: the squared error of the last posterior mean, here per symbol."""
     *_, logits = _iterations(model, frame)
     mean, _ = model.moments(logits, frame.mask)
-    return 2 * ((mean - sent) ** 2).sum() / frame.mask.sum()
+    return torch.sum((mean - sent) ** 2) / (frame.mask.sum() / 2)
 
 
 def _iterations(model: UnrolledDetector, frame: Frame) -> Iterator[Tensor]:
@@ -52,5 +52,5 @@ def _iterations(model: UnrolledDetector, frame: Frame) -> Iterator[Tensor]:
 
     for logits in model.iterate(frame):
         if logits.requires_grad:
-            logits.register_hook(bound)  # type: ignore[no-untyped-call]
+            logits.register_hook(bound)
         yield logits

@@ -95,6 +95,8 @@ class Recipe:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Recipe":
+        for key in sorted(values.keys() & vars(ModelSpec()).keys()):
+            raise OtfsError(f"recipe key: {key} belongs in the [model] table")
         check_keys("recipe key", values, cls)
         return cls(**{**values, "model": ModelSpec.from_dict(values["model"])})
 

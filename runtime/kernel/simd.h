@@ -9,7 +9,11 @@
 #endif
 
 #define OTFS_INLINE inline __attribute__((always_inline))
+#if defined(OTFS_NO_UNROLL)
+#define OTFS_UNROLL
+#else
 #define OTFS_UNROLL _Pragma("GCC unroll 64")
+#endif
 
 namespace otfs {
 namespace {

@@ -20,7 +20,7 @@ class Channel:
 
     With s the frame's samples and one cyclic prefix a frame, the receiver sees
 
-        r[n] = Σ_p gains[p] · exp(j2π · dopplers[p] · (n − delays[p]) / MN) · s[(n − delays[p]) % MN]
+        r[n] = Σ_p gains[p] · exp(j2π · dopplers[p] · m / MN) · s[m mod MN],  m = n − delays[p]
 
     The arrays are checked, copied and broadcast to one shape.
 

@@ -24,9 +24,9 @@ _SETTLED = 0.02  # a step this small, as a share of the noise variance, ends a f
 def residual_db(y: ArrayLike, channel: Channel, noise_var: ArrayLike, symbols: ArrayLike) -> Array:
     """The power of y − H·symbols over the noise variance, in dB, for each frame.
 
-    For a detector's `symbols` this is near or below 0 dB. Above 3 dB the channel, the noise variance
-    or a convention is wrong, and the bits cannot be trusted. As in the detector, noise more than
-    50 dB below the signal counts as 50 dB below.
+    For a detector's `symbols` this is near or below 0 dB. Above 3 dB the channel, the noise
+    variance or a convention is wrong, and the bits cannot be trusted. As in the detector, noise
+    more than 50 dB below the signal counts as 50 dB below.
     """
     grids = finite("y", y, allow_complex=True).astype(np.complex128, copy=False)
     check_channel(channel, grids.shape)

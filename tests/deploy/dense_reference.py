@@ -1,4 +1,5 @@
-"""AMP-GNN with dense float64 matrices, written from the paper's equations with the errata applied."""
+"""AMP-GNN with dense float64 matrices, written from the paper's equations with the errata
+applied."""
 
 import numpy as np
 

@@ -30,7 +30,7 @@ def columns(problem: Problem, idi_taps: int | None) -> tuple[Array, Array]:
 
 
 def message_passing(
-    problem: Problem, idi_taps: int | None, iterations: int = 20, damping: float = 0.6
+    problem: Problem, idi_taps: int | None, iterations: int = 30, damping: float = 0.4
 ) -> tuple[Array, Array]:
     """MP of Raviteja, Phan, Hong and Viterbo, "Interference Cancellation and Iterative Detection
     for Orthogonal Time Frequency Space Modulation".
@@ -71,9 +71,10 @@ def message_passing(
 
 
 def approximate_message_passing(
-    problem: Problem, idi_taps: int | None, iterations: int = 15, damping: float = 0.7
+    problem: Problem, idi_taps: int | None, iterations: int = 30, damping: float = 0.3
 ) -> tuple[Array, Array]:
-    """AMP with a variance for each symbol. Undamped, it diverges on many channels of eight paths."""
+    """AMP with a variance for each symbol. With less damping it diverges on many channels of
+    eight paths."""
     rows, values = columns(problem, idi_taps)
     y, mask = problem.y.ravel(), problem.mask.ravel()
     structure = rows.T.ravel(), np.arange(len(y) + 1) * len(rows)

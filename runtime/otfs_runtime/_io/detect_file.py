@@ -125,7 +125,7 @@ class _Reader:
                 f"model: is for {self._default.modulation}, and the frames are {frames.modulation}"
             )
         paths = max(frames.channel.gains.shape[-1], self._default.max_paths)
-        name = self._model or f"vamp-gnn-{frames.modulation}"
+        name = str(self._model or f"vamp-gnn-{frames.modulation}")
         return self._load(name, grid=frames.y.shape[:0:-1], max_paths=paths)
 
     def detect(

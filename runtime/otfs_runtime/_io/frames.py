@@ -98,7 +98,8 @@ def _received(
         if samples.ndim > 2 or size not in samples.shape:
             raise OtfsError(
                 f"samples: must hold frames of {size} samples with no cyclic prefix, got shape "
-                f"{list(samples.shape)}; give --grid MxN, or use `otfs-deploy receive` for a recording"
+                f"{list(samples.shape)}; give --grid MxN, or use `otfs-deploy receive` for "
+                "a recording"
             )
         y = to_grid(samples if samples.shape[-1] == size else samples.T, grid[0])
         return y * _transform_gain(conventions, y.shape), "BNM"[-y.ndim :]
@@ -174,7 +175,8 @@ def _modulation(variables: Variables, count: int, symbols: Array | None) -> str 
 def _noise(
     variables: Variables, conventions: Conventions, shape: tuple[int, ...]
 ) -> tuple[Array, bool]:
-    """The noise variance, and whether it is relative to the symbols' energy and not in y's units."""
+    """The noise variance, and whether it is relative to the symbols' energy and not in y's
+    units."""
     if conventions.noise_var is not None and conventions.snr_db is not None:
         raise OtfsError("give --noise-var or --snr-db, not both")
     if conventions.snr_db is not None:
@@ -208,7 +210,8 @@ def _measured_scale(y: Array, channel: Channel, noise: Array, is_relative: bool)
     power_there = float(np.mean(abs(y[sample]) ** 2))
     if noise_var > 2 * power and not is_relative:
         raise OtfsError(
-            f"noise_var: {noise_var:g} is more than the power of y, {power:.3g}; if it is an SNR in "
+            f"noise_var: {noise_var:g} is more than the power of y, {power:.3g}; if it is "
+            "an SNR in "
             "dB, give --snr-db or --var snr_db=NAME"
         )
     if not energy:

@@ -20,7 +20,7 @@ from .._radio.format import FrameFormat
 from .._spec import check_keys
 from .variables import Variables
 
-RAW_TYPES = {"cf32": np.dtype("<f4"), "ci16": np.dtype("<i2")}
+RAW_TYPES: dict[str, np.dtype[Any]] = {"cf32": np.dtype("<f4"), "ci16": np.dtype("<i2")}
 RAW_ENDINGS = {
     ".cf32": "cf32",
     ".fc32": "cf32",
@@ -38,7 +38,7 @@ class Recording:
     """An open recording. Iterate over it once, for chunks of complex samples.
 
     Attributes:
-        frame_format: what the file says about its frames and sample rate, with defaults for the rest.
+        frame_format: what the file says of its frames and sample rate, and defaults otherwise.
     """
 
     frame_format: FrameFormat
@@ -108,7 +108,9 @@ def _stored_format(path: Path, stored: Any, sample_rate: float | None) -> FrameF
     values = dict(stored or {})
     check_version(f"the frame format in {path}", values.pop("version", 1), FORMAT_VERSION)
     check_keys(f"{path}: frame format key", values, FrameFormat)
-    return FrameFormat(**values | ({} if sample_rate is None else {"sample_rate": sample_rate}))
+    if sample_rate is not None:
+        values["sample_rate"] = sample_rate
+    return FrameFormat(**values)
 
 
 def _open_sigmf(path: Path) -> Recording:

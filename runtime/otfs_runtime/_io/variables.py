@@ -76,7 +76,8 @@ class Variables:
         array = self.get(role)
         if array is None:
             raise OtfsError(
-                f"{self.path}: has no variable for {role} among {', '.join(self._arrays) or 'none'}; "
+                f"{self.path}: has no variable for {role} among "
+                f"{', '.join(self._arrays) or 'none'}; "
                 f"name it with --var {role}=NAME{alternative}"
             )
         return array
@@ -91,13 +92,14 @@ class Variables:
 def write_variables(path: StrPath, arrays: Mapping[str, Any]) -> None:
     """Write `.mat` (version 5) or `.npz`, by the path's ending."""
     check_output(path, (".npz", ".mat"))
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
+    with atomic_path(path) as scratch:
         if Path(path).suffix.lower() == ".mat":
             from scipy.io import savemat
 
-            savemat(file, dict(arrays))
+            savemat(str(scratch), dict(arrays), appendmat=False)
         else:
-            np.savez(file, **arrays)
+            with scratch.open("wb") as file:
+                np.savez(file, **arrays)
 
 
 def _read(path: Path) -> tuple[dict[str, Array], bool]:
@@ -112,8 +114,7 @@ def _read(path: Path) -> tuple[dict[str, Array], bool]:
         if head[126:128] in (b"IM", b"MI"):
             from scipy.io import loadmat
 
-            with path.open("rb") as file:
-                loaded = loadmat(file)
+            loaded = loadmat(str(path), appendmat=False)
             return dict(_flatten({k: v for k, v in loaded.items() if not k.startswith("__")})), True
     except Exception as error:  # the three readers raise many types on damaged files
         cause = error.strerror if isinstance(error, OSError) and error.strerror else error

@@ -120,7 +120,8 @@ class Receiver:
         stream = numeric("samples", samples, allow_complex=True)
         if stream.ndim != 1 or (stream.dtype.kind != "c" and stream.size):
             raise OtfsError(
-                f"samples: must be a complex vector, got {stream.dtype} of shape {list(stream.shape)}"
+                f"samples: must be a complex vector, got {stream.dtype} of shape "
+                f"{list(stream.shape)}"
             )
         blocks = [stream[start : start + _BLOCK] for start in range(0, len(stream), _BLOCK)]
         # Checked first, so that a refused chunk leaves the stream as it was.

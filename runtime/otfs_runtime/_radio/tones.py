@@ -16,7 +16,8 @@ _NEWTON_STEPS = 3
 
 @dataclass(frozen=True, eq=False)
 class Tones:
-    """series[b, c, t] ≈ Σ_k amplitudes[b, c, k] · exp(j2π · bins[b, c, k] · (t − (N − 1)/2) / N)."""
+    """series[b, c, t] ≈ Σ_k amplitudes[b, c, k] · exp(j2π · bins[b, c, k] · (t − (N − 1)/2) /
+    N)."""
 
     amplitudes: Array
     bins: Array

@@ -1,0 +1,14 @@
+# Sourced by the other scripts: installs the checkout into a virtual environment, at the pinned
+# versions, and activates it. Arguments: the folder, then the extras.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+venv=$1 extras=$2
+
+# TensorRT-RTX has wheels for x86-64 Linux; elsewhere the engine steps are skipped.
+if [ "$(uname -sm)" = "Linux x86_64" ]; then extras=$extras,rtx; fi
+
+[ -x "$venv/bin/python" ] || "${PYTHON:-python3}" -m venv "$venv"
+source "$venv/bin/activate"
+python -m pip install --quiet -c constraints.txt scikit-build-core nanobind cmake ninja
+python -m pip install --quiet -c constraints.txt --no-build-isolation \
+  --config-settings="build-dir=$venv/build" --editable ".[$extras]"

@@ -1,0 +1,117 @@
+import json
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from otfs_bench import Point, sweep
+from otfs_bench._tally import Tally
+from otfs_deploy._catalog import open_detector
+from otfs_runtime import Link
+from support import COMMAND
+
+POINTS = [
+    Point(Link(delay_bins=16, doppler_bins=8, snr_db=snr_db), {"vamp-gnn": 1510, "lmmse": 60}, 150)
+    for snr_db in (10.0, 22.0, 60.0)
+]
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return sweep(POINTS, open_detector, workers=1)
+
+
+def test_stops_on_frame_errors_or_at_the_cap(rows):
+    noisy, _, middling, capped, clean, _ = rows
+    assert noisy["frames"] == noisy["frame_errors"] == 150
+    assert 150 <= middling["frame_errors"] < 175
+    assert (capped["frames"], clean["frames"]) == (60, 1510)
+    assert clean["ber"] is None
+    assert clean["BER"].startswith("< ")
+
+
+def test_local_processes_give_the_same_counts(rows):
+    assert sweep(POINTS, open_detector, workers=2) == rows
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_counts():
+    points = [Point(Link(snr_db=snr_db), {"vamp-gnn": 2000}, 10**6) for snr_db in (15.0, 20.0)]
+    settings = {
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        lost = []
+
+        def kill_a_busy_worker():
+            deadline = time.monotonic() + 120
+            while not lost and time.monotonic() < deadline:
+                for nanny in cluster.workers.values():
+                    if not lost and client.processing().get(nanny.worker_address):
+                        lost.append(nanny.worker_address)
+                        nanny.process.process._process.kill()
+
+        killer = threading.Thread(target=kill_a_busy_worker)
+        killer.start()
+        rows = sweep(points, open_detector, scheduler=cluster.scheduler_address)
+        killer.join()
+        assert lost
+        assert lost[0] not in client.nthreads()
+    assert rows == sweep(points, open_detector, workers=1)
+
+
+def test_a_killed_sweep_resumes(cli):
+    command = [
+        "bench",
+        "ber",
+        "--detectors",
+        "ep",
+        "--snr-db",
+        "20",
+        "--max-frames",
+        "700",
+        "--frame-errors",
+        "9999",
+        "--workers",
+        "1",
+        "-q",
+    ]
+    with subprocess.Popen([*COMMAND, *command]) as process:
+        while not (states := list(Path().glob("otfs-sweep-*"))):
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    # A mark on the saved counts shows that they are built on, and not counted again.
+    saved = json.loads(states[0].read_text())
+    assert saved["points"][0][0] > 0
+    saved["points"][0][1]["ep"][3] += 10**6
+    states[0].write_text(json.dumps(saved))
+    for name in ("resumed", "whole"):
+        cli(*command, "--json", f"{name}.json")
+    resumed, whole = (
+        json.loads(Path(f"{name}.json").read_text())["tables"][0]["rows"][0]
+        for name in ("resumed", "whole")
+    )
+    assert (resumed["frames"], resumed["bit_errors"]) == (700, whole["bit_errors"] + 10**6)
+    assert not states[0].exists()
+
+
+def test_intervals_cover_bursty_errors():
+    """One frame in twenty is bad. An interval over bits would cover the truth about once in
+    eight."""
+    rng, covered = np.random.default_rng(0), 0
+    for _ in range(300):
+        rates = (rng.random((400, 1)) < 0.05) * rng.exponential(0.1, (400, 1))
+        low, high = Tally.of(rng.random((400, 200)) < rates).interval()
+        covered += low <= 0.005 <= high
+        assert high < 8 * low
+    assert covered > 0.92 * 300

@@ -1,0 +1,46 @@
+import dataclasses
+import functools
+
+import pytest
+import torch
+from click.testing import CliRunner
+
+from otfs_deploy import Recipe
+from otfs_deploy._checkpoint import Checkpoint
+from otfs_deploy._cli import main
+from otfs_deploy._export import export
+from otfs_deploy._torch_backend import respecify
+
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command in a scratch folder. It must end with `status`, and never with a traceback."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0, stdin=None):
+        result = CliRunner().invoke(
+            main, list(map(str, arguments)), input=stdin, catch_exceptions=False
+        )
+        assert result.exit_code == status, result.output
+        return result.output
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small_model(tmp_path_factory):
+    """Export a shipped model cut to two iterations, which is quick, once for each set of
+    options."""
+
+    @functools.cache
+    def make(name="vamp-gnn-16qam", **options):
+        folder = tmp_path_factory.mktemp("model")
+        model = Checkpoint.load(name).model
+        model = respecify(model, dataclasses.replace(model.spec, iterations=2))
+        Checkpoint(model, Recipe(model=model.spec), 0).save(folder / "model.safetensors")
+        export(folder / "model.safetensors", folder / "model.onnx", **options)
+        return folder / "model.onnx"
+
+    return make

@@ -1,0 +1,63 @@
+"""Real engines, built by TensorRT-RTX, which needs no GPU for that."""
+
+import dataclasses
+from pathlib import Path
+
+import onnx
+import pytest
+
+from otfs_deploy import export
+from otfs_export import build_engine
+from otfs_runtime import OtfsError
+from otfs_runtime._loading import open_graph, open_model
+from otfs_runtime._tensorrt.build import build
+from otfs_runtime._tensorrt.library import find_library
+from support import FAMILIES, FIXTURES
+
+pytest.importorskip("tensorrt_rtx")
+
+
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_whole_models_build(tmp_path, family, precision):
+    source = f"{family}-16qam"
+    if precision == "fp16":
+        export(source, source := tmp_path / "a.onnx", precision=precision)
+    build_engine(source, tmp_path / "a.engine", max_batch=8, library="tensorrt_rtx")
+    engine = open_model(tmp_path / "a.engine")
+    assert (engine.spec.family, engine.spec.precision, engine.max_batch) == (family, precision, 8)
+    assert len(engine.plan) > 100_000
+
+
+def test_from_the_command_line(cli):
+    cli(
+        "export",
+        FIXTURES / "v1.safetensors",
+        "-o",
+        "a.onnx",
+        "--grid",
+        "21x6",
+        "--max-paths",
+        16,
+        "--engine",
+    )
+    assert "1 to 16" in cli("info", "a.engine")
+    cli("build", "a.onnx", "--max-batch", 4, "--opt-batch", 2)
+    assert "1 to 4" in cli("info", "a.engine")
+    cli("build", "a.onnx", "--bare")
+    assert Path("a.plan").read_bytes()[:4] == open_model("a.engine").plan[:4]
+    assert "opt_batch" in cli("build", "a.onnx", "--max-batch", 1, "--opt-batch", 2, status=1)
+
+
+def test_a_parser_error_names_the_node():
+    file = open_graph(FIXTURES / "v1.onnx")
+    model = onnx.load_from_string(file.data)
+    node = next(node for node in model.graph.node if node.op_type == "Tanh")
+    node.op_type = "Det"
+    with pytest.raises(OtfsError, match=f"{node.name}.*Det"):
+        build(
+            find_library("tensorrt_rtx"),
+            dataclasses.replace(file, data=model.SerializeToString()),
+            1,
+            1,
+        )

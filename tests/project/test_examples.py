@@ -1,0 +1,92 @@
+import re
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from otfs_runtime import Transmitter
+from otfs_runtime._loading import open_graph
+from support import ROOT, run
+
+with_sionna = pytest.mark.skipif(not find_spec("sionna"), reason="Sionna is not installed")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name, *arguments, **options):
+    return run(sys.executable, ROOT / "examples" / f"{name}.py", *arguments, **options)
+
+
+def test_a_file_survives_the_air(cli):
+    content = np.random.default_rng(0).bytes(5000)
+    Path("sent.bin").write_bytes(content)
+    example("send_file", "sent.bin", "air.sigmf-meta")
+    example("receive_file", "air.sigmf-meta", "received.bin")
+    assert Path("received.bin").read_bytes() == content
+
+    samples = np.fromfile("air.sigmf-data", np.complex64)
+    samples[3000:3500] = 0
+    samples.tofile("air.sigmf-data")
+    meta = Path("air.sigmf-meta")
+    meta.write_text(re.sub(r'"core:sha512": "\w+",', "", meta.read_text()))
+    assert "missing" in example("receive_file", meta, "broken.bin", status=1)
+    assert not Path("broken.bin").exists()
+
+
+def test_frames_come_out_while_the_pipe_is_open():
+    samples = np.pad(Transmitter().transmit(np.zeros((2, 3008), int)), 1000)
+    command = [sys.executable, ROOT / "examples" / "live_pipe.py"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdin.write(samples.tobytes())
+        process.stdin.flush()
+        assert all(b"3008 bits" in process.stdout.readline() for _ in range(2))
+    assert process.returncode == 0
+
+
+@pytest.mark.parametrize("name", ["vamp-gnn-qpsk", "vamp-gnn-64qam", "amp-gnn-16qam"])
+def test_plain_onnxruntime(name):
+    assert "otfs_" not in (ROOT / "examples" / "plain_onnxruntime.py").read_text()
+    assert example("plain_onnxruntime", open_graph(name).path).startswith("0 bit errors")
+
+
+@with_sionna
+def test_sionna_ldpc():
+    before, after = map(int, re.findall(r"(\d+) bit errors", example("sionna_ldpc")))
+    assert before > 100
+    assert after == 0
+
+
+@with_sionna
+def test_sionna_tdl():
+    row = next(
+        line for line in example("sionna_tdl", 10).splitlines() if "300 ns | 500 | 16 | 30" in line
+    )
+    assert float(row.split("|")[6]) < 5e-3
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_manuals_python_runs(cli, page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    output = run(sys.executable, "-c", "\n".join(blocks))
+    promised = re.findall(r"# prints: (.*)", "".join(blocks))
+    assert promised
+    assert output.splitlines() == promised
+
+
+def test_the_readmes_commands_run(cli):
+    commands = re.findall(
+        r"^otfs-deploy (.*?)(?:\s+#.*)?$", (ROOT / "README.md").read_text(), re.MULTILINE
+    )
+    assert commands
+    for command in commands:
+        assert cli(*command.split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
+        assert (page.parent / target).exists()

@@ -1,0 +1,233 @@
+"""`otfs-deploy detect` on files as users save them."""
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import loadmat, savemat
+
+from otfs_runtime import Link, Qam, detect_file, to_samples
+from otfs_runtime._io.conventions import relabel
+from support import shared_frames
+
+FRAMES = Link(snr_db=24).simulate(3, 7)
+CLEAN = {"y": FRAMES.y, **vars(FRAMES.channel), "noise_var": FRAMES.noise_var, "bits": FRAMES.bits}
+Y, GAINS, DELAYS, DOPPLERS, NOISE, BITS = CLEAN.values()
+SENT = Qam("16qam").modulate(BITS)
+# qammod(0:15, 16), from MATLAB's documentation.
+QAMMOD = np.array([complex(i, q) for i in (-3, -1, 3, 1) for q in (3, 1, -3, -1)])
+QAMMOD_BITS = (
+    abs(SENT[..., None] * 10**0.5 - QAMMOD).argmin(-1)[..., None] >> np.arange(3, -1, -1) & 1
+)
+
+
+def save_v73(path, arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in arrays.items():
+            array = np.atleast_2d(value).T
+            if np.iscomplexobj(array):
+                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            file[name.replace(".", "/")] = array
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def save(changes, kind="npz"):
+    arrays = {name: value for name, value in (CLEAN | changes).items() if value is not None}
+    path = "in.npz" if kind == "npz" else "in.mat"
+    {"npz": lambda p, a: np.savez(p, **a), "v5": savemat, "v7.3": save_v73}[kind](path, arrays)
+    return path
+
+
+@pytest.fixture
+def clean_llr(cli):
+    return detect_file(save({})).detection.llr
+
+
+def renamed(**names):
+    return dict.fromkeys(names) | {new: CLEAN[old] for old, new in names.items()}
+
+
+BATCH_LAST = {
+    "gains": GAINS.T,
+    "delays": DELAYS.T.astype(float),
+    "dopplers": DOPPLERS.T,
+    "bits": None,
+}
+SAME = {
+    "clean": ({}, ""),
+    "M by N": ({"y": Y.transpose(0, 2, 1), "bits": BITS.transpose(0, 2, 1, 3)}, ""),
+    "batch last": (BATCH_LAST | {"y": Y.transpose(1, 2, 0), "x": SENT.transpose(1, 2, 0)}, ""),
+    "M by N, batch last": (BATCH_LAST | {"y": Y.T, "bits": BITS.T}, ""),
+    "single precision": (
+        {"y": Y.astype(np.complex64), "dopplers": DOPPLERS.astype(np.float32)},
+        "",
+    ),
+    "unsigned delays": ({"delays": DELAYS.astype(np.uint8)}, ""),
+    "usual names": (
+        renamed(
+            y="Ydd", gains="chan_coef", delays="delay_taps", dopplers="Doppler_taps", noise_var="N0"
+        ),
+        "",
+    ),
+    "any name": (renamed(y="q", noise_var="w"), "--var y=q --var noise_var=w"),
+    "unnormalised": ({"y": Y * 10**0.5, "noise_var": 10 * NOISE}, ""),
+    "unnormalised, in dB": ({"y": Y * 10**0.5, "noise_var": None, "SNRdB": 24}, ""),
+    "SNR flag": ({"noise_var": None}, "--snr-db 24"),
+    "noise for each frame": ({"noise_var": np.full((3, 1), NOISE)}, ""),
+    "ADC units": ({"y": Y * 3e4, "gains": GAINS * 3e4, "noise_var": NOISE * 9e8}, ""),
+    "time samples": ({"y": None, "r": to_samples(Y).T}, ""),
+    "Hz by name": ({"dopplers": None, "doppler_hz": DOPPLERS * 1875, "delta_f": 30e3}, ""),
+    "phase at n": ({"gains": GAINS * np.exp(-2j * np.pi * DOPPLERS * DELAYS / 1024)}, ""),
+}
+
+
+@pytest.mark.parametrize("kind", ["npz", "v5", "v7.3"])
+@pytest.mark.parametrize("name", SAME)
+def test_same_result_as_a_clean_file(cli, clean_llr, name, kind):
+    changes, flags = SAME[name]
+    output = cli("detect", save(changes, kind), "-o", "out.npz", *flags.split())
+    np.testing.assert_allclose(np.load("out.npz")["llr"], clean_llr, atol=0.05)
+    assert f"{((clean_llr < 0) != BITS).sum()} bit errors" in output
+
+
+NEEDS_A_FLAG = {
+    "Hz": ({"dopplers": DOPPLERS * 1875}, 1, "--doppler-unit hz", "--subcarrier-spacing 30e3"),
+    "Doppler sign": ({"dopplers": -DOPPLERS}, 3, "--doppler-sign minus", ""),
+    "delays from 1": ({"delays": DELAYS + 1}, 3, "--first-delay 1", ""),
+    "dB as a variance": ({"noise_var": 24}, 1, "--var snr_db=", None),
+    "two candidates": (renamed(y="Y") | {"rxGrid": Y}, 1, "--var y=", None),
+    "no name fits": (renamed(gains="zeta"), 1, "--var gains=", None),
+    "MathWorks noise": ({"noise_var": NOISE / (64**2 * 16)}, 3, "--transform mathworks", ""),
+    "MathWorks samples": (
+        {"y": None, "rx": to_samples(Y) / 256, "noise_var": NOISE / 256**2},
+        3,
+        "--transform mathworks",
+        "",
+    ),
+    "plain FFT": ({"y": Y * 4, "noise_var": NOISE * 16}, 3, "--scale ", None),
+    "inexact gains": ({"gains": GAINS + 0.08}, 3, "--refine", None),
+}
+
+
+@pytest.mark.parametrize("name", NEEDS_A_FLAG)
+def test_the_message_names_the_flag_that_settles_it(cli, clean_llr, name):
+    changes, status, flag, more = NEEDS_A_FLAG[name]
+    assert flag in cli("detect", save(changes), status=status)
+    if more is not None:
+        cli("detect", "in.npz", "-o", "out.npz", *flag.split(), *more.split())
+        np.testing.assert_allclose(np.load("out.npz")["llr"], clean_llr, atol=0.05)
+
+
+def test_the_suggested_scale_and_refinement_work(cli):
+    scale = cli("detect", save(NEEDS_A_FLAG["plain FFT"][0]), status=3).split()[-1]
+    assert float(scale) == pytest.approx(4, rel=0.03)
+    assert "BER 0.0" in cli("detect", "in.npz", "--scale", scale)
+    assert "BER 0.0" in cli("detect", save(NEEDS_A_FLAG["inexact gains"][0]), "--refine")
+
+
+def test_understated_noise_is_reported(cli):
+    assert "the noise is understated" in cli("detect", save({"noise_var": NOISE / 30}), status=3)
+
+
+@pytest.mark.parametrize("kind", ["v5", "v7.3"])
+def test_one_frame_in_a_struct_with_a_column_of_qammod_bits(cli, kind):
+    paths = {
+        "pathGains": GAINS[0][:, None],
+        "pathDelays": DELAYS[0] * 1.0,
+        "pathDopplers": DOPPLERS[0][:, None],
+    }
+    struct = (
+        {"chanParams": paths}
+        if kind == "v5"
+        else {f"chanParams.{key}": value for key, value in paths.items()}
+    )
+    changes = (
+        dict.fromkeys(["gains", "delays", "dopplers"])
+        | struct
+        | {"y": Y[0].T, "bits": QAMMOD_BITS[0].reshape(-1, 1)}
+    )
+    output = cli("detect", save(changes, kind), "-o", "out.mat")
+    assert "--labels matlab" in output
+    assert " 0 bit errors" in output
+    np.testing.assert_array_equal(loadmat("out.mat")["bits"], QAMMOD_BITS[0])
+
+
+@pytest.mark.parametrize(
+    ("modulation", "symbol", "number"),
+    [
+        ("qpsk", -1 + 1j, 0),
+        ("qpsk", 1 - 1j, 3),
+        ("64qam", -7 + 7j, 0),
+        ("64qam", -7 - 7j, 4),
+        ("64qam", 3 + 1j, 58),
+    ],
+)
+def test_qammod_labels(modulation, symbol, number):
+    qam = Qam(modulation)
+    bits = (
+        relabel(0.5 - qam.demodulate(symbol * qam.levels[-1] / (len(qam.levels) - 1)), "matlab") < 0
+    )
+    assert int("".join(str(int(bit)) for bit in bits), 2) == number
+
+
+def test_sionnas_sign(cli, clean_llr):
+    cli("detect", "in.npz", "-o", "out.npz", "--llr-sign", "sionna")
+    np.testing.assert_array_equal(np.load("out.npz")["llr"], -clean_llr)
+    np.testing.assert_array_equal(np.load("out.npz")["bits"], clean_llr < 0)
+
+
+@pytest.mark.parametrize("modulation", ["qpsk", "64qam"])
+def test_other_modulations_and_grids(cli, modulation):
+    frames = Link(
+        modulation=modulation, delay_bins=32, doppler_bins=32, paths=10, snr_db=38
+    ).simulate(2)
+    save({"y": frames.y, **vars(frames.channel), "noise_var": frames.noise_var, "bits": None})
+    assert "--layout BNM or BMN" in cli("detect", "in.npz", "--grid", "32x32", status=1)
+    assert f"--modulation {modulation}" in cli("detect", "in.npz", "--layout", "BNM", status=3)
+    assert "--layout BNM" in cli(
+        "detect", "in.npz", "--layout", "BMN", "--modulation", modulation, status=3
+    )
+    cli("detect", "in.npz", "--layout", "BNM", "--modulation", modulation, "-o", "out.npz")
+    np.testing.assert_array_equal(np.load("out.npz")["bits"], frames.bits)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--snr-db 0",
+        "--snr-db 60",
+        "--frames 16",
+        "--frames 4",
+        "--frames 1",
+        "--paths 1",
+        "--grid 16x8 --modulation qpsk",
+    ],
+)
+@pytest.mark.parametrize("name", ["made.npz", "made.mat"])
+def test_simulated_files_raise_no_alarm(cli, name, options):
+    cli("simulate", name, *options.split())
+    output = cli("detect", name)
+    assert "BER" in output
+    assert "Note" not in output
+
+
+def test_unusable_files(cli, tmp_path):
+    whole = (tmp_path / save({})).read_bytes()
+    for content, message in [
+        (whole[:999], "cannot read"),
+        (b"", "is not an .npz"),
+        (b"# Created by Octave 9", "save with -v7"),
+    ]:
+        (tmp_path / "bad.mat").write_bytes(content)
+        assert message in cli("detect", "bad.mat", status=1)
+    assert "y: holds NaN" in cli("detect", save({"y": Y * np.nan}), status=1)
+    assert "no variable for y" in cli("detect", save({"y": np.array([{"pickled": 1}])}), status=1)
+    assert "it is the input" in cli("detect", "in.npz", "-o", "in.npz", status=1)
+    assert "No such file" in cli("detect", "absent.npz", status=1)
+
+
+def test_other_simulators_files():
+    assert detect_file(shared_frames("toolbox_16qam.npz")).bit_errors <= 120
+    octave = detect_file(shared_frames("octave_16qam.mat"))
+    assert octave.symbol_errors <= 3
+    assert octave.problem is None
