@@ -24,7 +24,7 @@ def paper_points(quick: bool) -> tuple[list[Point], list[Point]]:
 
     kinds = list(product((None, PAPER_IDI_TAPS), (4, 8)))
     table = [
-        point(Link(paths=paths, idi_taps=taps), *((200, 25) if quick else (5000, 1000)))
+        point(Link(paths=paths, idi_taps=taps), *((500, 50) if quick else (5000, 1000)))
         for taps, paths in kinds
     ]
     figures = [
@@ -32,7 +32,7 @@ def paper_points(quick: bool) -> tuple[list[Point], list[Point]]:
             Link(
                 modulation=modulation, paths=paths, snr_db=snr_db, csi_error_db=error, idi_taps=taps
             ),
-            *((25, 4) if quick else (250, 50)),
+            *((50, 10) if quick else (250, 50)),
         )
         for (taps, paths), modulation, error in product(kinds, _SNRS_DB, (None, -20.0))
         for snr_db in map(float, _SNRS_DB[modulation])

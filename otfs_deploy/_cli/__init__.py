@@ -7,7 +7,7 @@ import click
 
 from otfs_runtime import OtfsError
 
-from . import bench, frames, models
+from . import bench, detect, models, receive, simulate
 
 
 class _Main(click.Group):
@@ -40,5 +40,5 @@ def main() -> None:
     """Train, export, check and run learned OTFS detectors."""
 
 
-for _command in (*models.COMMANDS, *frames.COMMANDS, bench.bench):
+for _command in (*models.COMMANDS, detect.detect, receive.receive, simulate.simulate, bench.bench):
     main.add_command(_command)

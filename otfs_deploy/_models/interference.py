@@ -16,7 +16,11 @@ class Interference:
     delay and a circulant matrix in Doppler. Edges are taken at the middle delay row.
 
     Attributes:
-        strength: [B, 1, 1, 1], a node's total edge weight.
+        strength: [B, 1, 1, 1], a node's total edge weight. `across_delay` is the part that joins
+            different delays, and `across_doppler` the part that joins different Doppler bins.
+        lags: [B, P²], each pair's difference in delay.
+        steady: the real and imaginary parts, [B, P², 1], of each pair's share of the mean edge at
+            its lag.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -36,7 +40,13 @@ class Interference:
         share = is_edge / (slots * shared.sum(2, keepdim=True))
         weights = torch.stack([real * real + imag * imag, real * real - imag * imag], 1)
         weights = weights * share[:, None]
-        self.strength = weights[:, :1].sum((2, 3), keepdim=True)
+        power, mean = weights[:, :1], slots**-0.5 / shared.sum(2, keepdim=True)
+        self.strength = power.sum((2, 3), keepdim=True)
+        self.across_delay = (power * (lags != 0).float()[:, None, :, None]).sum(
+            (2, 3), keepdim=True
+        )
+        self.across_doppler = power[..., 1:].sum((2, 3), keepdim=True)
+        self.lags, self.steady = lags, (real[..., :1] * mean, imag[..., :1] * mean)
 
         bins = np.arange(slots)
         offsets = basis.constant((bins - bins[:, None]).ravel() % slots, torch.int64)

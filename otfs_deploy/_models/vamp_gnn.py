@@ -28,28 +28,29 @@ class VampGnn(UnrolledDetector):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         self.gnn = Gnn(spec, _NODE_FEATURES + _FRAME_FEATURES, attributes=0, outputs=CORRECTIONS)
-        self.schedule = nn.Parameter(torch.zeros(spec.iterations, 4))
+        self.schedule = nn.Parameter(torch.zeros(spec.iterations, 5))
 
     def factors(self) -> Tensor:
-        """[T, 4]: the damping of mean and of deviation, the Onsager scale and the ridge floor."""
-        damping, onsager_scale, ridge_floor = (3 * self.schedule).split([2, 1, 1], 1)
-        return torch.cat(
-            [(damping + 1.5).sigmoid(), onsager_scale.exp(), ridge_floor.exp() / 500], 1
-        )
+        """[T, 5]: the damping of mean and deviation, the Onsager scale, and the solver's two."""
+        damping, scales = (3 * self.schedule).split([2, 3], 1)
+        start = scales.new_tensor([1, 0.01, 3])
+        return torch.cat([(damping + 1.5).sigmoid(), start * scales.exp()], 1)
 
     def stored_weights(self) -> dict[str, Array]:
         return super().stored_weights() | {"factors": self.factors().detach().numpy()}
 
     def iterate(self, frame: Frame) -> Iterator[Tensor]:
-        linear, interference = LmmseStage(frame, self.spec.cg_steps), Interference(frame)
+        interference = Interference(frame)
+        linear = LmmseStage(frame, interference, self.spec.cg_steps)
         data_share = frame_mean(frame.mask).clamp(min=1e-6)
         prior_mean = mean = 0 * frame.y
         prior_deviation = 0 * frame.noise_var + 0.5**0.5
         state = self.gnn.initial_state(frame.y)
-        for mean_damping, deviation_damping, onsager_scale, ridge_floor in self._each_iteration():
+        for mean_damping, deviation_damping, onsager_scale, *solver in self._each_iteration():
             estimate, r_var = linear.estimate(
-                prior_mean, prior_deviation * prior_deviation, ridge_floor
+                prior_mean, prior_deviation * prior_deviation, *solver
             )
+            r_var = torch.maximum(r_var, frame_mean(self._gap(estimate) * frame.mask) / data_share)
             logits = self.gaussian_logits(estimate, r_var)
             plain_mean, plain_var = self.moments(logits, frame.mask)
             mean_plain_var = frame_mean(plain_var) / data_share
@@ -81,6 +82,12 @@ class VampGnn(UnrolledDetector):
             deviation = (alpha * r_var / (1 - alpha)).sqrt()
             prior_mean = prior_mean + mean_damping * (extrinsic - prior_mean)
             prior_deviation = prior_deviation + deviation_damping * (deviation - prior_deviation)
+
+    def _gap(self, estimate: Tensor) -> Tensor:
+        """The squared distance to the nearest level. The sent level is no nearer, so its mean is
+        a floor under the error variance that holds whatever the solve or the noise has done."""
+        distance = estimate - self.levels
+        return (distance * distance).amin(1, keepdim=True)
 
     def _each_iteration(self) -> list[list[Tensor]]:
         factors = self.factors()

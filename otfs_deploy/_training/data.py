@@ -1,6 +1,7 @@
 """Fresh training frames. A batch depends only on the recipe and its step, so runs resume
 exactly."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,8 +37,11 @@ def validation_batches(recipe: Recipe) -> list[Batch]:
 
 
 def _draw(recipe: Recipe, rng: np.random.Generator) -> Batch:
-    qam, count = Qam(recipe.model.modulation), recipe.batch
-    delay_bins, doppler_bins = recipe.grid
+    qam, grid = Qam(recipe.model.modulation), recipe.grid
+    if recipe.other_grids and rng.random() < recipe.other_grid_share:
+        grid = recipe.other_grids[rng.integers(len(recipe.other_grids))]
+    delay_bins, doppler_bins = grid
+    count = max(1, recipe.batch * math.prod(recipe.grid) // math.prod(grid))
     shape = (count, doppler_bins, delay_bins)
     mask = np.ones(shape, bool)
     for frame in np.flatnonzero(rng.random(count) < recipe.masked_share):
@@ -46,10 +50,10 @@ def _draw(recipe: Recipe, rng: np.random.Generator) -> Batch:
     symbols = qam.modulate(bits) * mask
     # One path count serves the batch, which saves padding.
     paths = int(rng.choice(recipe.paths))
-    channel = _channel(recipe, rng, count, paths)
+    channel = _channel(recipe, grid, rng, count, paths)
     hard = bool(recipe.hard_share) and rng.random() < recipe.hard_share
     if hard:
-        candidates = _channel(recipe, rng, _HARD_CANDIDATES * count, paths)
+        candidates = _channel(recipe, grid, rng, _HARD_CANDIDATES * count, paths)
         channel = candidates[np.argsort(_flatness(candidates))[:count]]
     clean = channel.apply(symbols)
 
@@ -72,11 +76,13 @@ def _flatness(channel: Channel) -> Array:
     return np.asarray(1 / (1 / (power / power.mean(1, keepdims=True) + 0.01)).mean(1))
 
 
-def _channel(recipe: Recipe, rng: np.random.Generator, frames: int, paths: int) -> Channel:
+def _channel(
+    recipe: Recipe, grid: tuple[int, int], rng: np.random.Generator, frames: int, paths: int
+) -> Channel:
     weights = np.array(list(recipe.profiles.values()))
     counts = rng.multinomial(frames, weights / weights.sum())
     parts = [
-        recipe.link(profile, paths).draw_channel(int(count), rng)
+        recipe.link(grid, profile, paths).draw_channel(int(count), rng)
         for profile, count in zip(recipe.profiles, counts, strict=True)
         if count
     ]

@@ -32,6 +32,8 @@ class Recipe:
     learning_rate: float = 6e-3
     loss: str = "cross-entropy"
     grid: tuple[int, int] = (16, 16)
+    other_grids: tuple[tuple[int, int], ...] = ()
+    other_grid_share: float = 0.2
     paths: tuple[int, ...] = (1, 2, 3, 4, 4, 4, 4, 5, 6, 8, 8, 8)
     profiles: Mapping[str, float] = field(default_factory=lambda: {"paper": 1.0})
     snr_db: tuple[float, float] = (0.0, 40.0)
@@ -56,6 +58,12 @@ class Recipe:
         check_number("learning_rate", self.learning_rate, 1e-9, 1)
         check_choice("loss", self.loss, LOSSES)
         check_grid(*self._as_tuple("grid", 2))
+        others = self.other_grids
+        if not isinstance(others, list | tuple) or not all(
+            isinstance(each, list | tuple) and len(each) == 2 for each in others
+        ):
+            raise OtfsError(f"other_grids: must be a list of [M, N] pairs, got {others!r}")
+        object.__setattr__(self, "other_grids", tuple(map(tuple, others)))
         for paths in self._as_tuple("paths"):
             check_count("paths", paths, 1, MAX_PATHS)
         for name in ("snr_db", "hard_snr_db", "focus_snr_db")[
@@ -64,14 +72,15 @@ class Recipe:
             low, high = self._as_tuple(name, 2)
             check_number(name, low, -30, 60)
             check_number(f"{name} (its upper end)", high, low, 60)
-        for name in ("focus_share", "hard_share", "masked_share"):
+        for name in ("focus_share", "hard_share", "masked_share", "other_grid_share"):
             check_number(name, getattr(self, name), 0, 1)
         if not isinstance(self.profiles, Mapping) or not self.profiles:
             raise OtfsError(f"profiles: must be a table of name = weight, got {self.profiles!r}")
         for profile, weight in self.profiles.items():
             check_choice("profiles", profile, PROFILES)
             check_number(f"profiles.{profile}", weight, 1e-9, 1e9)
-            self.link(profile, max(self.paths))
+            for grid in (self.grid, *self.other_grids):
+                self.link(grid, profile, max(self.paths))
 
     def _as_tuple(self, name: str, length: int | None = None) -> tuple[Any, ...]:
         value = getattr(self, name)
@@ -80,8 +89,8 @@ class Recipe:
         object.__setattr__(self, name, tuple(value))
         return tuple(value)
 
-    def link(self, profile: str, paths: int) -> Link:
-        delay_bins, doppler_bins = self.grid
+    def link(self, grid: tuple[int, int], profile: str, paths: int) -> Link:
+        delay_bins, doppler_bins = grid
         return Link(
             modulation=self.model.modulation,
             delay_bins=delay_bins,

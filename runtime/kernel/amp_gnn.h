@@ -21,9 +21,11 @@ class AmpGnn {
         node_size_(model.project.outputs),
         neighbours_{Neighbours(model, arena, node_size_), Neighbours(model, arena, node_size_)},
         outputs_(grid_, arena),
-        nodes_(arena.take<Row>(static_cast<std::size_t>(2 * grid_.padded / kBlock) * node_size_ + kOutputTile)) {
-    Signal* signals[] = {&mean_, &variance_, &residual_, &row_sums_, &forward_[0], &forward_[1], &spread_[0],
-                         &spread_[1], &weighted_sums_, &estimate_, &r_var_, &matched_, &energy_, &edges_};
+        nodes_(arena.take<Row>(static_cast<std::size_t>(2 * grid_.padded / kBlock) * node_size_ +
+                               kOutputTile)) {
+    Signal* signals[] = {&mean_,       &variance_,  &residual_,  &row_sums_,      &forward_[0],
+                         &forward_[1], &spread_[0], &spread_[1], &weighted_sums_, &estimate_,
+                         &r_var_,      &matched_,   &energy_,    &edges_};
     for (Signal* signal : signals) *signal = grid_.signal(arena);
   }
 
@@ -63,13 +65,16 @@ class AmpGnn {
     const float noise_var = frame_.noise_var / 2, mismatch = model_.amp ? 0 : mean_square_error();
     const float amp = model_.amp, learned = model_.idi == Idi::kLearned;
     for (int part = 0; part < 2; ++part) {
-      const float *y = frame_.y.part(part), *predicted = forward_[0].part(part), *sums = row_sums_.part(part);
-      float *main = forward_[1].part(part), *z_var = spread_[0].part(part), *main_var = spread_[1].part(part);
+      const float *y = frame_.y.part(part), *predicted = forward_[0].part(part),
+                  *sums = row_sums_.part(part);
+      float *main = forward_[1].part(part), *z_var = spread_[0].part(part),
+            *main_var = spread_[1].part(part);
       float *residual = residual_.part(part), *weighted = weighted_sums_.part(part);
       for (int i = 0; i < grid_.size; i += kLanes) {
         const Vec error = load(y + i) - load(predicted + i), spread = load(z_var + i);
         const Vec z_precision = 1.0f / (amp * spread + mismatch + noise_var);
-        const Vec idi_precision = 1.0f / (learned * max(spread - load(main_var + i), Vec{}) + noise_var);
+        const Vec idi_precision =
+            1.0f / (learned * max(spread - load(main_var + i), Vec{}) + noise_var);
         store(residual + i, (error + amp * spread * load(residual + i)) * z_precision);
         store(main + i, (learned ? error + load(main + i) : load(y + i)) * idi_precision);
         store(weighted + i, load(sums + i) * idi_precision);
@@ -128,22 +133,28 @@ class AmpGnn {
     OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
       const int i = block + v * kLanes;
       const auto at = [=](Signal s) { return s.part(part) + i; };
-      const Vec r_var = 1.0f / (load(at(r_var_)) + kTiny), inverse_energy = 1.0f / (load(at(energy_)) + kTiny);
-      const Vec mean = load(at(mean_)), estimate = clamp(mean + r_var * load(at(estimate_)), -1e3f, 1e3f);
+      const Vec r_var = 1.0f / (load(at(r_var_)) + kTiny),
+                inverse_energy = 1.0f / (load(at(energy_)) + kTiny);
+      const Vec mean = load(at(mean_)),
+                estimate = clamp(mean + r_var * load(at(estimate_)), -1e3f, 1e3f);
       const Vec deviation = sqrt(r_var);
       inputs[0].v[v] = feature(load(at(matched_)) * inverse_energy);
       inputs[1].v[v] = feature(log(inverse_energy) * 0.25f);
       store(at(edges_), feature(load(at(edges_)) * inverse_energy - 1.0f));
       store(at(estimate_), estimate), store(at(r_var_), deviation);
-      store(at(matched_), feature((estimate - mean) / deviation)), store(at(energy_), feature(log(r_var) * 0.25f));
+      store(at(matched_), feature((estimate - mean) / deviation)),
+          store(at(energy_), feature(log(r_var) * 0.25f));
     }
     project(model_.embed, inputs, block, part, neighbours_[0]);
   }
 
-  Row* nodes(int block, int part) const { return nodes_ + static_cast<std::ptrdiff_t>(2 * (block / kBlock) + part) * node_size_; }
+  Row* nodes(int block, int part) const {
+    return nodes_ + static_cast<std::ptrdiff_t>(2 * (block / kBlock) + part) * node_size_;
+  }
 
   // Writes a block's node features, and adds them to their symbols' sums.
-  void project(const Layer& layer, const Row* in, int block, int part, const Neighbours& sums) const {
+  void project(const Layer& layer, const Row* in, int block, int part,
+               const Neighbours& sums) const {
     Row* features = nodes(block, part);
     const int size = node_size_;
     dense(layer, in, layer.inputs, nullptr, [=](int o, int v, Vec x) {
@@ -152,23 +163,28 @@ class AmpGnn {
     if (!part) return;
     for (int channel = 0; channel < size; ++channel) {
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
-        store(sums.cells(channel) + block + v * kLanes, features[channel].v[v] + features[channel - size].v[v]);
+        store(sums.cells(channel) + block + v * kLanes,
+              features[channel].v[v] + features[channel - size].v[v]);
       }
     }
   }
 
-  void update(int block, int part, const Neighbours& neighbours, Row* state, Stopwatch& watch) const {
+  void update(int block, int part, const Neighbours& neighbours, Row* state,
+              Stopwatch& watch) const {
     const auto copy = [=](Row& row, const float* plane) {
-      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) row.v[v] = load(plane + block + v * kLanes);
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) row.v[v] =
+          load(plane + block + v * kLanes);
     };
     const Row* own = nodes(block, part);
     for (int channel = 0; channel < node_size_; ++channel) {
-      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) gnn_.message[channel].v[v] = own[channel].v[v];
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) gnn_.message[channel].v[v] =
+          own[channel].v[v];
       if (!part) copy(gnn_.message[node_size_ + channel], neighbours.cells(channel));
     }
     copy(gnn_.message[2 * node_size_], edges_.part(part));
     gnn_.update(model_.encode, state, watch, [&](Row* attributes) {
-      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) attributes[0].v[v] = feature(load(estimate_.part(part) + block + v * kLanes));
+      OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) attributes[0].v[v] =
+          feature(load(estimate_.part(part) + block + v * kLanes));
       copy(attributes[1], matched_.part(part));
       copy(attributes[2], energy_.part(part));
     });
@@ -179,7 +195,8 @@ class AmpGnn {
       const int i = block + v * kLanes;
       const Vec estimate = load(estimate_.part(part) + i), deviation = load(r_var_.part(part) + i);
       const Vec precision = 1.0f / (deviation * deviation), mask = load(frame_.mask + i);
-      const auto belief = readout ? Belief<Levels>::corrected(model_, estimate, deviation, precision, readout, v, true)
+      const auto belief = readout ? Belief<Levels>::corrected(model_, estimate, deviation,
+                                                              precision, readout, v, true)
                                   : Belief<Levels>(model_, estimate, precision);
       const Moments moments = belief.moments(mask);
       store(mean_.part(part) + i, moments.mean), store(variance_.part(part) + i, moments.variance);

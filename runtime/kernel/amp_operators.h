@@ -28,7 +28,8 @@ class AmpOperators {
 
   void prepare() const {
     for (int k = 0; k < grid_.doppler_bins; ++k) {
-      for (int l = 0; l < grid_.delay_bins; ++l) delay_of_[k * grid_.delay_bins + l] = static_cast<float>(l);
+      for (int l = 0; l < grid_.delay_bins; ++l)
+        delay_of_[k * grid_.delay_bins + l] = static_cast<float>(l);
     }
     for (int d = 0; d < frame_.delays.count; ++d) {
       const Signal kernel = even_out_;
@@ -80,14 +81,17 @@ class AmpOperators {
   }
 
  private:
-  Taps taps(const Model& model, Arena& arena) const { return Taps(model, arena, frame_.delays, 2 * grid_.delay_bins); }
+  Taps taps(const Model& model, Arena& arena) const {
+    return Taps(model, arena, frame_.delays, 2 * grid_.delay_bins);
+  }
 
   template <class Keep>
   void keep_bins(Signal kernel, Keep keep) const {
     const int width = grid_.delay_bins;
     for (int bin = 0; bin < grid_.doppler_bins; ++bin) {
       if (keep(bin)) continue;
-      for (int part = 0; part < 2; ++part) std::memset(kernel.part(part) + bin * width, 0, width * sizeof(float));
+      for (int part = 0; part < 2; ++part)
+        std::memset(kernel.part(part) + bin * width, 0, width * sizeof(float));
     }
   }
 
@@ -99,7 +103,8 @@ class AmpOperators {
     for (int p = 0; p < frame_.path_count; ++p) {
       const Path& path = frame_.paths[p];
       if (path.tap != d) continue;
-      for (int i = 0; i < grid_.size; i += kLanes) odd_out_.set(i, frame_.path_tap(path, i), grid_.size - i);
+      for (int i = 0; i < grid_.size; i += kLanes)
+        odd_out_.set(i, frame_.path_tap(path, i), grid_.size - i);
       dft_.to_doppler(odd_out_, odd_out_);
       keep_bins(odd_out_, [&](int bin) {
         const int offset = modulo(bin - frame_.nearest_bin(path), bins);

@@ -17,7 +17,8 @@ template <int Levels>
 class Belief {
  public:
   // A Gaussian likelihood around `centre`, times exp(extra[level]) if `extra` is given.
-  OTFS_INLINE Belief(const Model& model, Vec centre, Vec precision, const Row* extra = nullptr, int v = 0)
+  OTFS_INLINE Belief(const Model& model, Vec centre, Vec precision, const Row* extra = nullptr,
+                     int v = 0)
       : model_(model) {
     const Vec slope = precision * (-0.5f * kLog2E);
     OTFS_UNROLL for (int s = 0; s < Levels; ++s) {
@@ -27,12 +28,13 @@ class Belief {
     }
     Vec top = weights_[0];
     OTFS_UNROLL for (int s = 1; s < Levels; ++s) top = max(top, weights_[s]);
-    OTFS_UNROLL for (int s = 0; s < Levels; ++s) weights_[s] = exp2(max(weights_[s] - top, splat(-kMaxLlr * kLog2E)));
+    OTFS_UNROLL for (int s = 0; s < Levels; ++s) weights_[s] =
+        exp2(max(weights_[s] - top, splat(-kMaxLlr * kLog2E)));
   }
 
   // After the readout has moved the estimate and rescaled its variance, `deviation`².
-  static OTFS_INLINE Belief corrected(const Model& model, Vec estimate, Vec deviation, Vec precision,
-                                      const Row* readout, int v, bool per_level) {
+  static OTFS_INLINE Belief corrected(const Model& model, Vec estimate, Vec deviation,
+                                      Vec precision, const Row* readout, int v, bool per_level) {
     const Vec shrink = exp2(clamp(readout[1].v[v], -kMaxLogScale, kMaxLogScale) * -kLog2E);
     return Belief(model, estimate + readout[0].v[v] * deviation, precision * shrink,
                   per_level ? readout + kCorrections : nullptr, v);
@@ -40,7 +42,8 @@ class Belief {
 
   OTFS_INLINE Moments moments(Vec mask) const {
     Vec total{}, first{}, second{};
-    OTFS_UNROLL for (int s = 0; s < Levels; ++s) total += weights_[s], first += weights_[s] * model_.levels[s];
+    OTFS_UNROLL for (int s = 0; s < Levels; ++s) total += weights_[s],
+        first += weights_[s] * model_.levels[s];
     const Vec norm = mask / total, mean = first * norm;
     OTFS_UNROLL for (int s = 0; s < Levels; ++s) {
       const Vec distance = model_.levels[s] - mean;
@@ -72,11 +75,12 @@ class Outputs {
   }
 
   OTFS_INLINE void record(int i, int part, const Belief<Levels>& belief, Vec mask) const {
-    OTFS_UNROLL for (int bit = 0; bit < kBits / 2; ++bit) store(planes_[2 * bit + part] + i, belief.llr(bit) * mask);
+    OTFS_UNROLL for (int bit = 0; bit < kBits / 2; ++bit)
+        store(planes_[2 * bit + part] + i, belief.llr(bit) * mask);
   }
 
   void write(Signal mean, const FrameIo& io) const {
-    float *__restrict llr = io.llr, *__restrict symbols = io.symbols;
+    float* __restrict llr = io.llr, * __restrict symbols = io.symbols;
     for (int i = 0; i < size_; ++i) {
       OTFS_UNROLL for (int bit = 0; bit < kBits; ++bit) llr[i * kBits + bit] = planes_[bit][i];
     }

@@ -41,14 +41,21 @@ class Dft {
   void to_doppler(Signal in, Signal out) const { to_doppler(in, out, grid_.delay_bins); }
   void to_time(Signal in, Signal out) const { to_time(in, out, grid_.delay_bins); }
 
-  // The same for N rows of any width. Swapping the parts on both sides turns a DFT into its inverse.
-  void to_time(Signal in, Signal out, int width) const { to_doppler({in.im, in.re}, {out.im, out.re}, width); }
+  // The same for N rows of any width. Swapping the parts on both sides turns a DFT into its
+  // inverse.
+  void to_time(Signal in, Signal out, int width) const {
+    to_doppler({in.im, in.re}, {out.im, out.re}, width);
+  }
   void to_doppler(Signal in, Signal out, int width) const {
     switch (grid_.doppler_bins) {
-      case 8: return fast<8>(in, out, width);
-      case 16: return fast<16>(in, out, width);
-      case 32: return fast<32>(in, out, width);
-      default: return direct(in, out, width);
+      case 8:
+        return fast<8>(in, out, width);
+      case 16:
+        return fast<16>(in, out, width);
+      case 32:
+        return fast<32>(in, out, width);
+      default:
+        return direct(in, out, width);
     }
   }
 

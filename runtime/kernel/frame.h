@@ -25,7 +25,10 @@ struct Frame {
   float noise_var = 0, data_count = 0;
 
   Frame(const Model& model, Arena& arena)
-      : grid(model), taps(model, arena, delays, grid.delay_bins), y(grid.signal(arena)), mask(grid.plane(arena)) {}
+      : grid(model),
+        taps(model, arena, delays, grid.delay_bins),
+        y(grid.signal(arena)),
+        mask(grid.plane(arena)) {}
 
   void read(const FrameIo& io) {
     const float strength = read_paths(io);
@@ -43,7 +46,8 @@ struct Frame {
   // A path's gain at the received samples from `i` on.
   OTFS_INLINE Complex path_tap(const Path& path, int i) const {
     const Vec sample = lane_numbers() + static_cast<float>(i - path.delay);
-    return phasor(sample * (path.doppler / static_cast<float>(grid.size))) * Complex{splat(path.re), splat(path.im)};
+    return phasor(sample * (path.doppler / static_cast<float>(grid.size))) *
+           Complex{splat(path.re), splat(path.im)};
   }
 
   // The Doppler bin nearest to a path, from 0 to N − 1.
@@ -86,7 +90,7 @@ struct Frame {
 
   void read_samples(const FrameIo& io, float scale, bool any_signal) {
     const int size = grid.size;
-    float *__restrict re = y.re, *__restrict im = y.im, *__restrict data = mask;
+    float* __restrict re = y.re, * __restrict im = y.im, * __restrict data = mask;
     for (int i = 0; i < size; ++i) re[i] = io.y[2 * i], im[i] = io.y[2 * i + 1];
     for (int i = 0; i < size; ++i) data[i] = !any_signal ? 0 : io.mask ? io.mask[i] : 1;
     Vec count{};

@@ -18,7 +18,8 @@ struct Row {
 // Calls emit(output, vector, value) for `layer` applied to the rows of `first` and then `second`.
 // Outputs run on to the end of their tile.
 template <class Emit>
-OTFS_INLINE void dense(const Layer& layer, const Row* first, int first_rows, const Row* second, Emit emit) {
+OTFS_INLINE void dense(const Layer& layer, const Row* first, int first_rows, const Row* second,
+                       Emit emit) {
   const float* weights = layer.tiles;
   const int second_rows = layer.inputs - first_rows, outputs = layer.outputs;
   for (int tile = 0; tile < outputs; tile += kOutputTile) {
@@ -47,7 +48,8 @@ __attribute__((noinline)) void linear(const Layer& layer, const Row* in, Row* ou
 }
 
 __attribute__((noinline)) void rectified(const Layer& layer, const Row* in, Row* out) {
-  dense(layer, in, layer.inputs, nullptr, [=](int o, int v, Vec x) { out[o].v[v] = max(x, Vec{}); });
+  dense(layer, in, layer.inputs, nullptr,
+        [=](int o, int v, Vec x) { out[o].v[v] = max(x, Vec{}); });
 }
 
 OTFS_INLINE Vec feature(Vec x) { return clamp(x, -kMaxFeature, kMaxFeature); }
@@ -65,14 +67,19 @@ class Gnn {
         gates_(arena.take<Row>(2 * kMaxWidth + 2 * kOutputTile)),
         states_(arena.take<Row>(static_cast<std::size_t>(state_rows_) * block_count_)) {}
 
-  void reset() const { std::memset(static_cast<void*>(states_), 0, sizeof(Row) * state_rows_ * block_count_); }
+  void reset() const {
+    std::memset(static_cast<void*>(states_), 0, sizeof(Row) * state_rows_ * block_count_);
+  }
 
   // The state of the block of real (part 0) or imaginary (part 1) nodes that starts at element i.
-  Row* state(int i, int part) const { return states_ + static_cast<std::ptrdiff_t>(2 * (i / kBlock) + part) * state_rows_; }
+  Row* state(int i, int part) const {
+    return states_ + static_cast<std::ptrdiff_t>(2 * (i / kBlock) + part) * state_rows_;
+  }
 
   // Encodes `message` and steps the GRU. `attributes(rows)` writes the node attributes.
   template <class Attributes>
-  OTFS_INLINE void update(const Mlp& encode, Row* state, Stopwatch& watch, Attributes attributes) const {
+  OTFS_INLINE void update(const Mlp& encode, Row* state, Stopwatch& watch,
+                          Attributes attributes) const {
     run(encode, message, gru_input_);
     watch.lap(kMessageMlp);
     attributes(gru_input_ + encode.layers[encode.depth - 1].outputs);
@@ -98,7 +105,8 @@ class Gnn {
   __attribute__((noinline)) void gru(Row* state) const {
     const int size = size_, inputs = model_.gates.inputs - size;
     Row *reset = gates_, *keep = gates_ + size;
-    dense(model_.gates, gru_input_, inputs, state, [=](int o, int v, Vec x) { reset[o].v[v] = logistic2(x); });
+    dense(model_.gates, gru_input_, inputs, state,
+          [=](int o, int v, Vec x) { reset[o].v[v] = logistic2(x); });
     for (int o = 0; o < size; ++o) {
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) reset[o].v[v] *= state[o].v[v];
     }
@@ -107,9 +115,6 @@ class Gnn {
       state[o].v[v] = candidate + keep[o].v[v] * (state[o].v[v] - candidate);
     });
   }
-
-  // 1 / (1 + 2^x)
-  static OTFS_INLINE Vec logistic2(Vec x) { return 1.0f / (1.0f + exp2(x)); }
 
   const Model& model_;
   int size_, state_rows_, block_count_;

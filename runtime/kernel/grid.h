@@ -84,7 +84,8 @@ struct Grid {
   void extend(Signal s, int before, int after) const {
     for (int part = 0; part < 2; ++part) {
       float* x = s.part(part);
-      for (int i = 0; i < before; i += kLanes) store(x - before + i, load(x + size - before + i), before - i);
+      for (int i = 0; i < before; i += kLanes)
+        store(x - before + i, load(x + size - before + i), before - i);
       for (int i = 0; i < after; i += kLanes) store(x + size + i, load(x + i), after - i);
     }
   }
@@ -94,14 +95,18 @@ struct Grid {
   }
 
   // One in the lanes from `i` on that belong to the grid, and zero in the padding.
-  OTFS_INLINE Vec inside(int i) const { return lane_numbers() < static_cast<float>(size - i) ? splat(1) : Vec{}; }
+  OTFS_INLINE Vec inside(int i) const {
+    return lane_numbers() < static_cast<float>(size - i) ? splat(1) : Vec{};
+  }
 };
 
 // Rows that are each written twice over, so that a cyclic shift in delay is a plain load.
 class DoubledRows {
  public:
   DoubledRows(int width, int rows, Arena& arena)
-      : width_(width), stride_(round_up(2 * width + kBlock, 16) | 16), data_(arena.take(static_cast<std::size_t>(stride_) * rows)) {}
+      : width_(width),
+        stride_(round_up(2 * width + kBlock, 16) | 16),
+        data_(arena.take(static_cast<std::size_t>(stride_) * rows)) {}
 
   int offset(int index) const { return index * stride_; }
   const float* row(int index) const { return data_ + offset(index); }

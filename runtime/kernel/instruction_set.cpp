@@ -9,15 +9,19 @@ namespace {
 template <template <int> class Detector, class Use>
 void with_levels(const Model& model, Arena& arena, Use use) {
   switch (model.level_count) {
-    case 2: return use(Detector<2>(model, arena));
-    case 4: return use(Detector<4>(model, arena));
-    default: return use(Detector<8>(model, arena));
+    case 2:
+      return use(Detector<2>(model, arena));
+    case 4:
+      return use(Detector<4>(model, arena));
+    default:
+      return use(Detector<8>(model, arena));
   }
 }
 
 template <class Use>
 void with_detector(const Model& model, Arena& arena, Use use) {
-  model.family == Family::kAmp ? with_levels<AmpGnn>(model, arena, use) : with_levels<VampGnn>(model, arena, use);
+  model.family == Family::kAmp ? with_levels<AmpGnn>(model, arena, use)
+                               : with_levels<VampGnn>(model, arena, use);
 }
 
 std::size_t workspace_bytes(const Model& model) {

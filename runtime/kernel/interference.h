@@ -12,18 +12,28 @@ namespace {
 
 class Interference {
  public:
+  struct Lag {
+    int delay, shift;            // `shift` reads the neighbour at that delay from a doubled row
+    float steady_re, steady_im;  // the edge's mean over the frame
+  };
+
+  // A node's total edge weight, and the parts that join different delays and Doppler bins.
+  float strength = 0, across_delay = 0, across_doppler = 0;
+
   Interference(const Model& model, Arena& arena, const Dft& dft)
       : grid_(model), dft_(dft), rows_(grid_.delay_bins, 4, arena) {
     const int most = round_up(model.max_paths * model.max_paths, kLanes);
-    lags_ = arena.take<int>(most);
+    lags_ = arena.take<Lag>(most);
     for (Signal& each : weights_) {
       each.re = arena.take(static_cast<std::size_t>(most) * grid_.doppler_bins);
       each.im = arena.take(static_cast<std::size_t>(most) * grid_.doppler_bins);
     }
   }
 
-  // Returns a node's total edge weight.
-  float prepare(const Frame& frame) {
+  int lag_count() const { return count_; }
+  const Lag& lag(int index) const { return lags_[index]; }
+
+  void prepare(const Frame& frame) {
     const Delays& delays = frame.delays;
     const int slots = grid_.doppler_bins, middle = grid_.delay_bins / 2;
     count_ = 0;
@@ -33,7 +43,8 @@ class Interference {
     }
     width_ = round_up(count_, kLanes);
     const Signal edges = weights_[0];
-    for (int part = 0; part < 2; ++part) std::memset(edges.part(part), 0, sizeof(float) * width_ * slots);
+    for (int part = 0; part < 2; ++part)
+      std::memset(edges.part(part), 0, sizeof(float) * width_ * slots);
     for (int p = 0; p < delays.count; ++p) {
       for (int q = 0; q < delays.count; ++q) {
         const Signal a = frame.taps[p], b = frame.taps[q];
@@ -45,18 +56,22 @@ class Interference {
       }
     }
     dft_.to_doppler(edges, edges, width_);
-    edges.re[0] = edges.im[0] = 0;  // a node is not its own neighbour
     const float scale = 1 / __builtin_sqrtf(static_cast<float>(slots));
-    Vec strength{};
+    for (int n = 0; n < count_; ++n)
+      lags_[n].steady_re = edges.re[n] * scale, lags_[n].steady_im = edges.im[n] * scale;
+    edges.re[0] = edges.im[0] = 0;  // a node is not its own neighbour
+    Vec total{}, other_delays{}, other_bins{};
     for (int i = 0; i < width_ * slots; i += kLanes) {
       const Complex edge = edges.at(i);
-      strength += dot(edge, edge);
+      const Vec power = dot(edge, edge) / static_cast<float>(slots);
+      total += power;
+      other_delays += i % width_ ? power : lane_numbers() > 0.0f ? power : Vec{};
+      if (i >= width_) other_bins += power;
       weights_[0].set(i, {dot(edge, edge) * scale, Vec{}});
       weights_[1].set(i, {dot(edge, conj(edge)) * scale, Vec{}});
     }
     for (const Signal& each : weights_) dft_.to_time(each, each, width_);
-    for (int n = 0; n < count_; ++n) lags_[n] = modulo(-lags_[n], grid_.delay_bins);
-    return sum(strength) / static_cast<float>(slots);
+    strength = sum(total), across_delay = sum(other_delays), across_doppler = sum(other_bins);
   }
 
   // Leaves the |J|² sum of `values` − `offset` in out.re, and the real node's Re J² sum in out.im.
@@ -85,9 +100,9 @@ class Interference {
 
   int index_of(int lag) {
     for (int n = 0; n < count_; ++n) {
-      if (lags_[n] == lag) return n;
+      if (lags_[n].delay == lag) return n;
     }
-    lags_[count_] = lag;
+    lags_[count_] = {lag, modulo(-lag, grid_.delay_bins), 0, 0};
     return count_++;
   }
 
@@ -95,10 +110,13 @@ class Interference {
     Complex total[2][kChunk] = {};
     for (int n = 0; n < count_; ++n) {
       OTFS_UNROLL for (int kind = 0; kind < 2; ++kind) {
-        const Complex weight{splat(weights_[kind].re[t * width_ + n]), splat(weights_[kind].im[t * width_ + n])};
-        const float *re = rows_.row(2 * kind) + l + lags_[n], *im = rows_.row(2 * kind + 1) + l + lags_[n];
+        const Complex weight{splat(weights_[kind].re[t * width_ + n]),
+                             splat(weights_[kind].im[t * width_ + n])};
+        const float *re = rows_.row(2 * kind) + l + lags_[n].shift,
+                    *im = rows_.row(2 * kind + 1) + l + lags_[n].shift;
         OTFS_UNROLL for (int v = 0; v < kChunk; ++v) {
-          total[kind][v] = multiply_add(total[kind][v], weight, {load(re + v * kLanes), load(im + v * kLanes)});
+          total[kind][v] =
+              multiply_add(total[kind][v], weight, {load(re + v * kLanes), load(im + v * kLanes)});
         }
       }
     }
@@ -115,7 +133,7 @@ class Interference {
   const Dft& dft_;
   DoubledRows rows_;
   int count_ = 0, width_ = 0;
-  int* lags_;  // once prepared, the shift that reads each lag's neighbour
+  Lag* lags_;
   Signal weights_[2];
 };
 

@@ -8,7 +8,9 @@ namespace otfs {
 namespace {
 
 void check(bool holds, const char* what) {
-  if (!holds) throw std::invalid_argument(std::string("the model's ") + what + " is out of range or inconsistent");
+  if (!holds)
+    throw std::invalid_argument(std::string("the model's ") + what +
+                                " is out of range or inconsistent");
 }
 
 template <class T>
@@ -34,6 +36,14 @@ class Reader {
   std::size_t position_ = 0;
 };
 
+void write_roots(float* roots, int count) {
+  for (int k = 0; k < count; ++k) {
+    const double angle = -6.283185307179586 * k / count;
+    roots[2 * k] = static_cast<float>(std::cos(angle));
+    roots[2 * k + 1] = static_cast<float>(std::sin(angle));
+  }
+}
+
 void read_settings(Reader<std::int32_t>& settings, Model& model) {
   model.family = settings.next(0, 1, "family") ? Family::kVamp : Family::kAmp;
   model.delay_bins = settings.next(2, kMaxDelayBins, "M");
@@ -49,17 +59,15 @@ void read_settings(Reader<std::int32_t>& settings, Model& model) {
   model.axis_bits = settings.next(1, kMaxAxisBits, "modulation");
   model.level_count = 1 << model.axis_bits;
   model.encode.depth = model.readout.depth = settings.next(1, kMaxLayers, "MLP depth");
-  for (int k = 0; k < model.doppler_bins; ++k) {
-    const double angle = -6.283185307179586 * k / model.doppler_bins;
-    model.twiddles[2 * k] = static_cast<float>(std::cos(angle));
-    model.twiddles[2 * k + 1] = static_cast<float>(std::sin(angle));
-  }
+  write_roots(model.twiddles, model.doppler_bins);
+  write_roots(model.row_twiddles, model.delay_bins);
 }
 
 void read_tables(Reader<float>& values, Model& model) {
   for (int s = 0; s < model.level_count; ++s) model.levels[s] = values.next(-2, 2, "constellation");
   for (int s = 0; s < model.level_count; ++s) {
-    for (int bit = 0; bit < model.axis_bits; ++bit) model.labels[s][bit] = values.next(0, 1, "labelling") != 0;
+    for (int bit = 0; bit < model.axis_bits; ++bit)
+      model.labels[s][bit] = values.next(0, 1, "labelling") != 0;
   }
   if (model.family != Family::kVamp) return;
   for (int t = 0; t < model.iterations; ++t) {
@@ -78,11 +86,13 @@ int check_mlp(const Mlp& mlp, int width) {
 void check_shapes(const Model& model) {
   const bool amp = model.family == Family::kAmp;
   const int hidden = model.candidate.outputs, nodes = model.project.outputs;
-  const int encoded = check_mlp(model.encode, amp ? 2 * nodes + 1 : kVampNodeFeatures + kVampFrameFeatures);
+  const int encoded =
+      check_mlp(model.encode, amp ? 2 * nodes + 1 : kVampNodeFeatures + kVampFrameFeatures);
   const int gru_inputs = encoded + (amp ? kAmpAttributes : 0) + hidden;
   check(hidden <= kMaxWidth && model.gates.outputs == 2 * hidden, "GRU size");
   check(model.gates.inputs == gru_inputs && model.candidate.inputs == gru_inputs, "GRU input");
-  check(check_mlp(model.readout, hidden) == kCorrections + (amp ? model.level_count : 0), "readout size");
+  check(check_mlp(model.readout, hidden) == kCorrections + (amp ? model.level_count : 0),
+        "readout size");
   if (!amp) return;
   check(nodes <= kMaxWidth && model.project.inputs == hidden, "projection");
   check(model.embed.inputs == kAmpNodeInputs && model.embed.outputs == nodes, "embedding");
@@ -90,17 +100,21 @@ void check_shapes(const Model& model) {
 
 }  // namespace
 
-LoadedModel::LoadedModel(const std::vector<std::int32_t>& settings, const std::vector<float>& values) {
+LoadedModel::LoadedModel(const std::vector<std::int32_t>& settings,
+                         const std::vector<float>& values) {
   Reader<std::int32_t> sizes(settings);
   Reader<float> numbers(values);
   read_settings(sizes, model_);
   read_tables(numbers, model_);
   const auto read_layer = [&](Layer& layer) {
-    const int inputs = sizes.next(1, 3 * kMaxWidth, "layer width"), outputs = sizes.next(1, 2 * kMaxWidth, "layer width");
+    const int inputs = sizes.next(1, 3 * kMaxWidth, "layer width"),
+              outputs = sizes.next(1, 2 * kMaxWidth, "layer width");
     const int tile_size = (inputs + 1) * kOutputTile;
-    std::vector<float>& tiles = tiles_.emplace_back((outputs + kOutputTile - 1) / kOutputTile * tile_size);
+    std::vector<float>& tiles =
+        tiles_.emplace_back((outputs + kOutputTile - 1) / kOutputTile * tile_size);
     const auto read = [&](int output, int slot) {
-      tiles[output / kOutputTile * tile_size + slot * kOutputTile + output % kOutputTile] = numbers.next(-1e6f, 1e6f, "weight");
+      tiles[output / kOutputTile * tile_size + slot * kOutputTile + output % kOutputTile] =
+          numbers.next(-1e6f, 1e6f, "weight");
     };
     for (int o = 0; o < outputs; ++o) {
       for (int i = 0; i < inputs; ++i) read(o, i + 1);

@@ -13,12 +13,15 @@ class Neighbours {
         whole_columns_(model.idi == Idi::kExact),
         rows_(grid_.delay_bins, grid_.doppler_bins, arena),
         offsets_(arena.take<Offset>(model.max_paths * model.max_paths)),
-        starts_(arena.take<int>(static_cast<std::size_t>(model.max_paths) * model.max_paths * grid_.doppler_bins)),
+        starts_(arena.take<int>(static_cast<std::size_t>(model.max_paths) * model.max_paths *
+                                grid_.doppler_bins)),
         stride_((grid_.padded + 2 * kLanes) | 16),
         cells_(arena.take(static_cast<std::size_t>(stride_) * channels)) {}
 
   // For each symbol: the sum of its two nodes before `average`, and its neighbours' mean after.
-  float* cells(int channel) const { return cells_ + static_cast<std::ptrdiff_t>(channel) * stride_; }
+  float* cells(int channel) const {
+    return cells_ + static_cast<std::ptrdiff_t>(channel) * stride_;
+  }
 
   void prepare(const Frame& frame) {
     count_ = 0;
@@ -26,7 +29,9 @@ class Neighbours {
       for (int q = 0; q < frame.path_count; ++q) {
         const Path &to = frame.paths[p], &from = frame.paths[q];
         add({modulo(to.delay - from.delay, grid_.delay_bins),
-             whole_columns_ ? 0 : modulo(frame.nearest_bin(to) - frame.nearest_bin(from), grid_.doppler_bins)});
+             whole_columns_
+                 ? 0
+                 : modulo(frame.nearest_bin(to) - frame.nearest_bin(from), grid_.doppler_bins)});
       }
     }
     for (int k = 0; k < grid_.doppler_bins; ++k) {
@@ -46,7 +51,8 @@ class Neighbours {
         for (int k = 0; k < grid_.doppler_bins; ++k) column += load(plane + k * width + l);
         column /= static_cast<float>(grid_.doppler_bins);
       }
-      for (int k = 0; k < grid_.doppler_bins; ++k) rows_.put(k, l, whole_columns_ ? column : load(plane + k * width + l));
+      for (int k = 0; k < grid_.doppler_bins; ++k)
+        rows_.put(k, l, whole_columns_ ? column : load(plane + k * width + l));
     }
     const float scale = count ? 0.5f / static_cast<float>(count) : 0, *rows = rows_.row(0);
     for (int k = 0; k < grid_.doppler_bins; ++k) {
@@ -54,7 +60,8 @@ class Neighbours {
       for (int l = 0; l < width; l += kBlock) {
         Vec total[kBlockVectors] = {};
         for (int n = 0; n < count; ++n) {
-          OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) total[v] += load(rows + starts[n] + l + v * kLanes);
+          OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) total[v] +=
+              load(rows + starts[n] + l + v * kLanes);
         }
         OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
           const int at = l + v * kLanes;

@@ -32,23 +32,29 @@ class FlushDenormals {
 
 // Delays and Dopplers become array offsets, so they are checked here as well as in Python.
 void check_paths(const Model& model, const Batch& batch) {
-  if (batch.first.paths < 0 || batch.first.paths > model.max_paths) throw std::invalid_argument("too many paths");
+  if (batch.first.paths < 0 || batch.first.paths > model.max_paths)
+    throw std::invalid_argument("too many paths");
   for (std::size_t i = 0; i < batch.frames * batch.first.paths; ++i) {
-    if (batch.first.delays[i] < 0 || batch.first.delays[i] >= model.delay_bins) throw std::invalid_argument("a delay is out of range");
-    if (!(std::fabs(batch.first.dopplers[i]) <= static_cast<float>(model.doppler_bins))) throw std::invalid_argument("a Doppler is out of range");
+    if (batch.first.delays[i] < 0 || batch.first.delays[i] >= model.delay_bins)
+      throw std::invalid_argument("a delay is out of range");
+    if (!(std::fabs(batch.first.dopplers[i]) <= static_cast<float>(model.doppler_bins)))
+      throw std::invalid_argument("a Doppler is out of range");
   }
 }
 
 }  // namespace
 
 double now_ns() {
-  return std::chrono::duration<double, std::nano>(std::chrono::steady_clock::now().time_since_epoch()).count();
+  return std::chrono::duration<double, std::nano>(
+             std::chrono::steady_clock::now().time_since_epoch())
+      .count();
 }
 
 std::vector<const InstructionSet*> instruction_sets() {
   std::vector<const InstructionSet*> sets;
 #if defined(OTFS_X86)
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) sets.push_back(&kAvx512);
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+    sets.push_back(&kAvx512);
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sets.push_back(&kAvx2);
 #endif
   sets.push_back(&kPortable);
@@ -62,7 +68,8 @@ const InstructionSet& instruction_set(const std::string& name) {
   throw std::invalid_argument("this CPU cannot run the instruction set " + name);
 }
 
-Runner::Runner(const std::vector<std::int32_t>& settings, const std::vector<float>& values, const std::string& set)
+Runner::Runner(const std::vector<std::int32_t>& settings, const std::vector<float>& values,
+               const std::string& set)
     : model_(settings, values), set_(instruction_set(set)), bytes_(set_.workspace_bytes(model())) {}
 
 void Runner::Free::operator()(std::byte* memory) const { ::operator delete(memory, kAlignment); }
@@ -83,7 +90,8 @@ Runner::Workspace Runner::borrow() {
 
 FrameIo Runner::frame(const Batch& batch, std::size_t index) const {
   FrameIo io = batch.first;
-  const std::size_t symbols = index * model().delay_bins * model().doppler_bins, paths = index * io.paths;
+  const std::size_t symbols = index * model().delay_bins * model().doppler_bins,
+                    paths = index * io.paths;
   io.y += 2 * symbols, io.symbols += 2 * symbols, io.llr += 2 * model().axis_bits * symbols;
   io.gains += 2 * paths, io.delays += paths, io.dopplers += paths;
   if (io.mask) io.mask += symbols;
@@ -93,7 +101,8 @@ FrameIo Runner::frame(const Batch& batch, std::size_t index) const {
 
 void Runner::run(const Batch& batch, int threads, StageTimes* times) {
   check_paths(model(), batch);
-  const std::size_t workers = times ? 1 : std::clamp<std::size_t>(batch.frames, 1, std::max(threads, 1));
+  const std::size_t workers =
+      times ? 1 : std::clamp<std::size_t>(batch.frames, 1, std::max(threads, 1));
   std::atomic<std::size_t> next{0};
   const auto work = [&](std::byte* workspace) {
     [[maybe_unused]] const FlushDenormals mode;

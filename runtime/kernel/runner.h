@@ -28,12 +28,14 @@ struct Batch {
 
 class Runner {
  public:
-  Runner(const std::vector<std::int32_t>& settings, const std::vector<float>& values, const std::string& set);
+  Runner(const std::vector<std::int32_t>& settings, const std::vector<float>& values,
+         const std::string& set);
 
   const Model& model() const { return model_.get(); }
   std::size_t workspace_bytes() const { return bytes_; }
 
-  // Safe to call from several threads at once. With `times`, it runs on one thread and adds to them.
+  // Safe to call from several threads at once. With `times`, it runs on one thread and adds to
+  // them.
   void run(const Batch& batch, int threads, StageTimes* times = nullptr);
 
  private:

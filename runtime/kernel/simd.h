@@ -90,7 +90,9 @@ OTFS_INLINE Vec round(Vec v) { return (v + 12582912.0f) - 12582912.0f; }
 #endif
 
 OTFS_INLINE Vec clamp(Vec v, float low, float high) { return min(max(v, splat(low)), splat(high)); }
-OTFS_INLINE float clamp(float v, float low, float high) { return v > low ? (v < high ? v : high) : low; }
+OTFS_INLINE float clamp(float v, float low, float high) {
+  return v > low ? (v < high ? v : high) : low;
+}
 
 // 2^x to within 2e-7. Results below 2^-126 or above 2^126 are not exact, but keep their order.
 OTFS_INLINE Vec exp2(Vec x) {
@@ -98,12 +100,25 @@ OTFS_INLINE Vec exp2(Vec x) {
   x = clamp(x, -126, 126);
 #endif
   const Vec whole = round(x), f = x - whole;
-  const Vec p =
-      ((((1.3266971e-3f * f + 9.6754597e-3f) * f + 5.5507426e-2f) * f + 0.24022122f) * f + 0.69314694f) * f + 1.0f;
+  const Vec p = ((((1.3266971e-3f * f + 9.6754597e-3f) * f + 5.5507426e-2f) * f + 0.24022122f) * f +
+                 0.69314694f) *
+                    f +
+                1.0f;
 #if defined(__AVX512F__)
   return _mm512_scalef_ps(p, whole);
 #else
   return (Vec)((Bits)p + ((Bits) __builtin_convertvector(whole, Ints) << 23));
+#endif
+}
+
+// 1 / (1 + 2^x), to within 1e-4 of its value.
+OTFS_INLINE Vec logistic2(Vec x) {
+#if defined(__AVX512F__)
+  const Vec f = _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+  const Vec p = (((0.01342669f * f + 0.052242465f) * f + 0.24128021f) * f + 0.69304484f) * f + 1.0f;
+  return _mm512_rcp14_ps(1.0f + _mm512_scalef_ps(p, x));
+#else
+  return 1.0f / (1.0f + exp2(x));
 #endif
 }
 
@@ -136,8 +151,15 @@ OTFS_INLINE Complex multiply_add(Complex total, Complex a, Complex b) {
 // exp(j2π · turns), from the Taylor series at half the angle.
 OTFS_INLINE Complex phasor(Vec turns) {
   const Vec x = (turns - round(turns)) * static_cast<float>(kTwoPi / 2), x2 = x * x;
-  const Vec s = x * (1.0f + x2 * (-1.0f / 6 + x2 * (1.0f / 120 + x2 * (-1.0f / 5040 + x2 * (1.0f / 362880 - x2 * (1.0f / 39916800))))));
-  const Vec c = 1.0f + x2 * (-0.5f + x2 * (1.0f / 24 + x2 * (-1.0f / 720 + x2 * (1.0f / 40320 + x2 * (-1.0f / 3628800 + x2 * (1.0f / 479001600))))));
+  const Vec s =
+      x * (1.0f + x2 * (-1.0f / 6 +
+                        x2 * (1.0f / 120 + x2 * (-1.0f / 5040 +
+                                                 x2 * (1.0f / 362880 - x2 * (1.0f / 39916800))))));
+  const Vec c =
+      1.0f +
+      x2 * (-0.5f + x2 * (1.0f / 24 + x2 * (-1.0f / 720 +
+                                            x2 * (1.0f / 40320 + x2 * (-1.0f / 3628800 +
+                                                                       x2 * (1.0f / 479001600))))));
   return {c * c - s * s, 2.0f * s * c};
 }
 

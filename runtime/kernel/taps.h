@@ -18,7 +18,8 @@ class Taps {
       : grid_(model),
         delays_(delays),
         stride_(round_up(grid_.padded + margin + kLanes, 16) | 16),
-        data_(arena.take(static_cast<std::size_t>(2 * stride_) * model.max_paths, round_up(margin, 16))) {}
+        data_(arena.take(static_cast<std::size_t>(2 * stride_) * model.max_paths,
+                         round_up(margin, 16))) {}
 
   Signal operator[](int index) const {
     float* re = data_ + static_cast<std::ptrdiff_t>(2 * stride_) * index;
@@ -50,24 +51,28 @@ class Taps {
   }
 
   // The same products for an operator in which an element that wraps around the delay axis moves
-  // by `slots` time slots, not one. `delay_of` holds each element's delay bin; `x` needs a margin of 2M.
+  // by `slots` time slots, not one. `delay_of` holds each element's delay bin; `x` needs a margin
+  // of 2M.
   void forward(Signal x, Signal out, int slots, const float* delay_of) const {
     const int jump = (slots - 1) * grid_.delay_bins;
     grid_.extend(x, 2 * grid_.delay_bins, grid_.delay_bins);
-    sweep([&](int i, Complex v) { out.set(i, v); }, [&](Complex total, Signal tap, int delay, int i) {
-      const Ints wraps = load(delay_of + i) < static_cast<float>(delay);
-      return multiply_add(total, tap.at(i), pick(wraps, x, i - delay, -jump));
-    });
+    sweep([&](int i, Complex v) { out.set(i, v); },
+          [&](Complex total, Signal tap, int delay, int i) {
+            const Ints wraps = load(delay_of + i) < static_cast<float>(delay);
+            return multiply_add(total, tap.at(i), pick(wraps, x, i - delay, -jump));
+          });
     grid_.clear_padding(x);
   }
 
   void adjoint(Signal x, Signal out, int slots, const float* delay_of) const {
     const int jump = (slots - 1) * grid_.delay_bins;
     grid_.extend(x, grid_.delay_bins, 2 * grid_.delay_bins);
-    sweep([&](int i, Complex v) { out.set(i, v); }, [&](Complex total, Signal tap, int delay, int i) {
-      const Ints wraps = load(delay_of + i) >= static_cast<float>(grid_.delay_bins - delay);
-      return multiply_add(total, conj(pick(wraps, tap, i + delay, jump)), pick(wraps, x, i + delay, jump));
-    });
+    sweep([&](int i, Complex v) { out.set(i, v); },
+          [&](Complex total, Signal tap, int delay, int i) {
+            const Ints wraps = load(delay_of + i) >= static_cast<float>(grid_.delay_bins - delay);
+            return multiply_add(total, conj(pick(wraps, tap, i + delay, jump)),
+                                pick(wraps, x, i + delay, jump));
+          });
     grid_.clear_padding(x);
   }
 
@@ -85,7 +90,8 @@ class Taps {
       for (int d = 0; d < count; ++d) {
         const Signal tap = (*this)[d];
         const int delay = delays_.values[d];
-        OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) total[v] = accumulate(total[v], tap, delay, i + v * kLanes);
+        OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) total[v] =
+            accumulate(total[v], tap, delay, i + v * kLanes);
       }
       if (i + kBlock > size) {
         OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {

@@ -16,8 +16,8 @@ class VampGnn {
         frame_(model, arena),
         grid_(model),
         dft_(model, arena),
-        linear_(model, arena, frame_, dft_),
         interference_(model, arena, dft_),
+        linear_(model, arena, frame_, dft_, interference_),
         gnn_(model, arena),
         outputs_(grid_, arena),
         first_layer_(arena.take(kMaxWidth * (kVampNodeFeatures + 1))) {
@@ -28,18 +28,21 @@ class VampGnn {
   void detect(const FrameIo& io, Stopwatch& watch) {
     frame_.read(io);
     linear_.prepare();
-    const float strength = interference_.prepare(frame_);
+    interference_.prepare(frame_);
     grid_.clear(prior_), grid_.clear(mean_), grid_.clear(estimate_), gnn_.reset();
     const float least = 1e-6f * static_cast<float>(grid_.size);
     data_nodes_ = 2 * (frame_.data_count > least ? frame_.data_count : least);
     float deviation = __builtin_sqrtf(0.5f);
     watch.lap(kSetUp);
     for (int t = 0;; ++t) {
-      const auto [mean_damping, deviation_damping, onsager_scale, ridge_floor] = model_.schedule[t];
+      const auto [mean_damping, deviation_damping, onsager_scale, ridge_floor, unsolved_scale] =
+          model_.schedule[t];
       const bool last = t + 1 == model_.iterations;
-      const float r_var = linear_.estimate(prior_, deviation * deviation, ridge_floor, estimate_);
+      const float claimed = linear_.estimate(prior_, deviation * deviation, ridge_floor,
+                                             unsolved_scale, !t, estimate_);
+      const float gap = mean_gap(), r_var = claimed > gap ? claimed : gap;
       watch.lap(kLinear);
-      const float share = denoise(r_var, strength, last, watch);
+      const float share = denoise(r_var, last, watch);
       if (last) break;
       const float alpha = clamp(share * onsager_scale, 1e-6f, 0.95f);
       update_prior(alpha, mean_damping);
@@ -50,11 +53,25 @@ class VampGnn {
   }
 
  private:
+  // The mean squared distance from estimate_ to the nearest level.
+  float mean_gap() const {
+    const float low = model_.levels[0], step = model_.levels[1] - low, inverse = 1 / step;
+    Vec total{};
+    for (int part = 0; part < 2; ++part) {
+      for (int i = 0; i < grid_.size; i += kLanes) {
+        const Vec place = (load(estimate_.part(part) + i) - low) * inverse;
+        const Vec gap = place - round(clamp(place, 0, Levels - 1));
+        total += gap * gap * load(frame_.mask + i);
+      }
+    }
+    return sum(total) * step * step / data_nodes_;
+  }
+
   // Turns estimate_ into mean_, and returns the estimate's share in it.
-  __attribute__((noinline)) float denoise(float r_var, float strength, bool last, Stopwatch& watch) {
+  __attribute__((noinline)) float denoise(float r_var, bool last, Stopwatch& watch) {
     const Vec precision = splat(1 / r_var), deviation = splat(__builtin_sqrtf(r_var));
     const float plain_var = plain_posterior(precision);
-    const Mlp encode = model_.rounds ? gather_messages(r_var, plain_var, strength) : Mlp{};
+    const Mlp encode = model_.rounds ? gather_messages(r_var, plain_var) : Mlp{};
     watch.lap(kAggregation);
     Vec variances{};
     for (int block = 0; block < grid_.padded; block += kBlock) {
@@ -63,13 +80,15 @@ class VampGnn {
         if (model_.rounds) {
           Row* state = gnn_.state(block, part);
           write_features(block, part, precision, 1.0f / deviation);
-          for (int round = 0; round < model_.rounds; ++round) gnn_.update(encode, state, watch, [](Row*) {});
+          for (int round = 0; round < model_.rounds; ++round)
+            gnn_.update(encode, state, watch, [](Row*) {});
           readout = gnn_.readout(state);
         }
         OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
           const int i = block + v * kLanes;
           const Vec estimate = load(estimate_.part(part) + i), mask = load(frame_.mask + i);
-          const auto belief = readout ? Belief<Levels>::corrected(model_, estimate, deviation, precision, readout, v, false)
+          const auto belief = readout ? Belief<Levels>::corrected(model_, estimate, deviation,
+                                                                  precision, readout, v, false)
                                       : Belief<Levels>(model_, estimate, precision);
           const Moments moments = belief.moments(mask);
           store(mean_.part(part) + i, moments.mean), variances += moments.variance;
@@ -78,7 +97,8 @@ class VampGnn {
         watch.lap(kReadout);
       }
     }
-    const float share = sum(variances) / data_nodes_ / r_var, most = 0.7f * plain_var / r_var + 0.3f;
+    const float share = sum(variances) / data_nodes_ / r_var,
+                most = 0.7f * plain_var / r_var + 0.3f;
     return share < most ? share : most;
   }
 
@@ -89,8 +109,10 @@ class VampGnn {
       const float *estimate = estimate_.part(part), *mask = frame_.mask;
       float *mean = plain_mean_.part(part), *variance = plain_var_.part(part);
       for (int i = 0; i < grid_.padded; i += kLanes) {
-        const Moments moments = Belief<Levels>(model_, load(estimate + i), precision).moments(load(mask + i));
-        store(mean + i, moments.mean), store(variance + i, moments.variance), variances += moments.variance;
+        const Moments moments =
+            Belief<Levels>(model_, load(estimate + i), precision).moments(load(mask + i));
+        store(mean + i, moments.mean), store(variance + i, moments.variance),
+            variances += moments.variance;
       }
     }
     return sum(variances) / data_nodes_;
@@ -98,12 +120,13 @@ class VampGnn {
 
   // Fills pull_ and leakage_. Returns the message MLP with the features that all nodes share folded
   // into its first bias.
-  Mlp gather_messages(float r_var, float mean_var, float strength) const {
+  Mlp gather_messages(float r_var, float mean_var) const {
     const float misfit = linear_.misfit(plain_mean_, pull_);
     interference_.apply(plain_var_, mean_var, leakage_);
     const auto half_log = [](float x) { return __builtin_logf(x) / 2; };
-    const float shared[kVampFrameFeatures] = {half_log(frame_.noise_var / 2 / r_var + 1e-4f), half_log(misfit / r_var + 1e-4f),
-                                              half_log(50 * r_var), half_log(strength + 0.01f), mean_var / r_var};
+    const float shared[kVampFrameFeatures] = {
+        half_log(frame_.noise_var / 2 / r_var + 1e-4f), half_log(misfit / r_var + 1e-4f),
+        half_log(50 * r_var), half_log(interference_.strength + 0.01f), mean_var / r_var};
     Mlp encode = model_.encode;
     Layer& first = encode.layers[0];
     constexpr int kept = (kVampNodeFeatures + 1) * kOutputTile;
@@ -112,7 +135,8 @@ class VampGnn {
       float* to = first_layer_ + tile * kept;
       std::memcpy(to, from, sizeof(float) * kept);
       for (int f = 0; f < kVampFrameFeatures; ++f) {
-        for (int o = 0; o < kOutputTile; ++o) to[o] += clamp(shared[f], -kMaxFeature, kMaxFeature) * from[kept + f * kOutputTile + o];
+        for (int o = 0; o < kOutputTile; ++o)
+          to[o] += clamp(shared[f], -kMaxFeature, kMaxFeature) * from[kept + f * kOutputTile + o];
       }
     }
     first = {kVampNodeFeatures, first.outputs, first_layer_};
@@ -136,7 +160,8 @@ class VampGnn {
   void update_prior(float alpha, float damping) const {
     const float scale = 1 / (1 - alpha);
     for (int i = 0; i < grid_.size; i += kLanes) {
-      const Complex extrinsic = (mean_.at(i) - estimate_.at(i) * alpha) * (load(frame_.mask + i) * scale);
+      const Complex extrinsic =
+          (mean_.at(i) - estimate_.at(i) * alpha) * (load(frame_.mask + i) * scale);
       prior_.set(i, prior_.at(i) + (extrinsic - prior_.at(i)) * damping);
     }
   }
@@ -145,8 +170,8 @@ class VampGnn {
   Frame frame_;
   Grid grid_;
   Dft dft_;
-  LmmseStage linear_;
   Interference interference_;
+  LmmseStage linear_;
   Gnn gnn_;
   Outputs<Levels> outputs_;
   float* first_layer_;

@@ -31,7 +31,8 @@ def fit_paths(
     conjugate = echoes.conj()
     gram = conjugate @ echoes.transpose(0, 2, 1) / length
     pull = conjugate @ error.astype(np.complex64)[..., None] / length
-    pull[:, :paths, 0] -= _noise_echo(gains, channel, length, noise_var / scale[:, 0] ** 2, doubt)
+    expected = _noise_echo(gains, channel, length, noise_var / scale[:, 0] ** 2, doubt)
+    pull[:, :paths, 0] -= expected * (gains != 0)
 
     # The real unknowns are the gain's two parts and the Doppler, in units of 1/|gain|.
     unit, identity = np.exp(1j * np.angle(gains)), np.eye(paths)

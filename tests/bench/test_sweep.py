@@ -16,7 +16,7 @@ from support import COMMAND
 
 POINTS = [
     Point(Link(delay_bins=16, doppler_bins=8, snr_db=snr_db), {"vamp-gnn": 1510, "lmmse": 60}, 150)
-    for snr_db in (10.0, 22.0, 60.0)
+    for snr_db in (10.0, 19.0, 60.0)
 ]
 
 
@@ -108,10 +108,11 @@ def test_a_killed_sweep_resumes(cli):
 def test_intervals_cover_bursty_errors():
     """One frame in twenty is bad. An interval over bits would cover the truth about once in
     eight."""
-    rng, covered = np.random.default_rng(0), 0
+    rng, covered, widths = np.random.default_rng(0), 0, []
     for _ in range(300):
         rates = (rng.random((400, 1)) < 0.05) * rng.exponential(0.1, (400, 1))
         low, high = Tally.of(rng.random((400, 200)) < rates).interval()
         covered += low <= 0.005 <= high
-        assert high < 8 * low
+        widths.append(high / low)
     assert covered > 0.92 * 300
+    assert np.median(widths) < 4.5

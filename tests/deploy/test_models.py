@@ -82,13 +82,13 @@ def test_conjugate_gradients_reach_the_dense_lmmse(name):
     paths = CHANNELS[name]
     frame, matrix = frame_of(received(paths, 8, 6), paths, 0.04), channel_matrix(*paths, 8, 6)[0]
     h = as_real(matrix / np.sqrt((abs(matrix) ** 2).sum() / 48))
-    stage = LmmseStage(frame, steps=40)
+    stage = LmmseStage(frame, Interference(frame), steps=40)
     for variance in (0.5, 0.1):  # the second solve starts from the first
         prior = (
             torch.randn(frame.y.shape, generator=torch.Generator().manual_seed(int(10 * variance)))
             / 4
         )
-        stage.estimate(prior, torch.tensor(variance), torch.tensor(0.0))
+        stage.estimate(prior, torch.tensor(variance), torch.tensor(0.0), torch.tensor(0.0))
         ridge = frame.noise_var.item() / 2 / variance
         wanted = np.linalg.solve(
             h.T @ h + ridge * np.eye(96), h.T @ as_vector(frame.y) + ridge * as_vector(prior)
@@ -96,6 +96,15 @@ def test_conjugate_gradients_reach_the_dense_lmmse(name):
         np.testing.assert_allclose(
             as_vector(stage._solution @ frame.basis.to_doppler), wanted, atol=1e-4
         )
+
+
+@pytest.mark.parametrize(("m", "n"), [(7, 3), (12, 8)])
+def test_paths_with_one_doppler_are_solved_at_once(m, n):
+    paths = ([0.7, 0.69j, 0.1, 0], [0, 5, 5, 2], [0.4, 0.4, 0.4, 0])
+    frame = frame_of(received(paths, n, m), paths, 1e-4)
+    stage = LmmseStage(frame, Interference(frame), steps=1)
+    stage.estimate(0 * frame.y, torch.tensor(0.5), torch.tensor(0.0), torch.tensor(0.0))
+    assert stage._residual.abs().max() < 1e-4
 
 
 @pytest.mark.parametrize("name", ["apart", "shared delays", "padding"])

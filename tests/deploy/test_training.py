@@ -26,12 +26,12 @@ def weights(path):
 
 @pytest.mark.parametrize("loss", ["cross-entropy", "l2"])
 def test_training_lowers_the_ber(cli, loss):
-    """Two iterations of plain AMP on eight paths are poor, and the GNN has much to mend."""
+    """Plain AMP diverges on many channels of eight paths, and the GNN must learn to steady it."""
     flags = (
         "--family",
         "amp-gnn",
         "--iterations",
-        3,
+        8,
         "--paths",
         8,
         "--snr-db",
@@ -41,7 +41,16 @@ def test_training_lowers_the_ber(cli, loss):
     )
     cli("train", "-o", "start.safetensors", "--steps", 1, "--learning-rate", 1e-9, *flags)
     assert "validation BER" in cli(
-        "train", "-o", "end.safetensors", "--steps", 60, "--batch", 4, *flags
+        "train",
+        "-o",
+        "end.safetensors",
+        "--steps",
+        40,
+        "--learning-rate",
+        0.02,
+        "--batch",
+        4,
+        *flags,
     )
     frames = Link(paths=8).simulate(10)
     before, after = (
@@ -71,13 +80,13 @@ def test_the_seed_decides_the_weights(cli, family):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(cli):
-    flags = ("--steps", "150", "--checkpoint-every", "5", *TINY)
+    flags = ("--steps", "60", "--checkpoint-every", "5", *TINY)
     with subprocess.Popen([*COMMAND, "train", "-o", "killed.safetensors", *flags]) as process:
         while not Path("killed.safetensors").exists():
             assert process.poll() is None
             time.sleep(0.005)
         process.kill()
-    assert Checkpoint.load("killed.safetensors").step < 150
+    assert Checkpoint.load("killed.safetensors").step < 60
     for name in ("killed", "whole"):
         cli("train", "-o", f"{name}.safetensors", *flags)
     torch.testing.assert_close(

@@ -204,7 +204,7 @@ def work(calls):
         detector.detect(frames.y, frames.channel, 0.01)
     return peak_mb()
 early, late = work(100), work(5000)
-long = np.broadcast_to(frames.y[0], (20000, 16, 8))
+long = np.broadcast_to(frames.y[0], (20000, 8, 16))
 result = detector.detect(long, frames.channel[0], 0.01)
 outputs = sum(each.nbytes for each in vars(result).values()) / 1e6
 print(early, late, peak_mb() - outputs, int("torch" in sys.modules or "onnxruntime" in sys.modules))

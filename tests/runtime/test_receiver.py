@@ -175,6 +175,17 @@ def test_refinement_does_not_inflate_the_gains_in_a_fade():
     )
 
 
+def test_refinement_leaves_padding_alone():
+    frames = Link(snr_db=12).simulate(3)
+    padded = Channel(*(np.pad(each, ((0, 0), (1, 0))) for each in vars(frames.channel).values()))
+    plain, result = (
+        refine(Detector.load(), frames.y, each, frames.noise_var)
+        for each in (frames.channel, padded)
+    )
+    assert not result.channel.gains[:, 0].any()
+    np.testing.assert_allclose(result.channel.gains[:, 1:], plain.channel.gains, atol=1e-3)
+
+
 def test_refinement_mends_dopplers_of_one_frame():
     frames, detector = Link(snr_db=25).simulate(1, 5), Detector.load()
     truth = frames.channel[0]

@@ -1,5 +1,7 @@
 """ONNX Runtime's CUDA provider. This code has never run on a GPU."""
 
+import contextlib
+import io
 from types import ModuleType
 
 from .._errors import OtfsError, require
@@ -18,6 +20,9 @@ def _library() -> ModuleType:
             "the installed ONNX Runtime has no CUDA provider; uninstall onnxruntime and install "
             "the 'gpu' extra, as the two packages overwrite each other"
         )
+    # Finds CUDA and cuDNN where pip put them. It prints what is missing; the session says that too.
+    with contextlib.redirect_stdout(io.StringIO()):
+        ort.preload_dlls()
     return ort
 
 

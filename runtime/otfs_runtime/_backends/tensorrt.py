@@ -21,7 +21,8 @@ class TensorRtBackend:
     """Buffers are allocated once, for the largest batch, and a lock gives threads turns at them.
 
     A CUDA graph fixes its shapes and its context's state. Batches are therefore rounded up to a
-    power of two, and each such size gets its own context and graph on first use.
+    power of two, and each such size gets its own context and graph on first use. The contexts
+    share one profile, which TensorRT allows as long as they never run at once.
     """
 
     name = "tensorrt"
@@ -31,7 +32,7 @@ class TensorRtBackend:
         self._library, self._paths = library, file.spec.max_paths
         self._lock = threading.Lock()
         self._stream = Stream(cuda)
-        self._runtime = library.trt.Runtime(library.logger)
+        self._runtime = library.create("Runtime", "start its runtime")
         self._engine = library.check(
             self._runtime.deserialize_cuda_engine(file.plan),
             f"load the engine, which may be for another GPU family ({_REBUILD})",

@@ -129,7 +129,8 @@ def _channel(
     stored = {
         role: finite(role, variables.need(role), allow_complex=role == "gains") for role in roles
     }
-    gains, delays, dopplers = arrange_paths(stored, frames, layout, conventions)
+    path_layout = conventions.path_layout or variables.scalar("path_layout")
+    gains, delays, dopplers = arrange_paths(stored, frames, layout, path_layout)
     if (conventions.doppler_unit or ("hz" if in_hz else "bins")) == "hz":
         spacing = conventions.subcarrier_spacing or variables.scalar("subcarrier_spacing")
         if not isinstance(spacing, int | float) or not spacing > 0:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import OtfsError
-from .conventions import LAYOUTS, Conventions
+from .conventions import LAYOUTS
 
 
 def choose_layout(
@@ -52,10 +52,9 @@ def arrange(array: Array, layout: str) -> Array:
 
 
 def arrange_paths(
-    arrays: Mapping[str, Array], frames: int, layout: str, conventions: Conventions
+    arrays: Mapping[str, Array], frames: int, layout: str, given: str | None
 ) -> list[Array]:
     """Path arrays as [P] or [B, P]. A square one follows y in having the batch first or last."""
-    given = conventions.path_layout
     has_matrix = any(array.squeeze().ndim > 1 for array in arrays.values())
     arranged = []
     for name, stored in arrays.items():

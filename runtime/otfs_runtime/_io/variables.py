@@ -29,6 +29,7 @@ _ALIASES = {
     "N": "dopplerbins",
     "M": "delaybins",
     "layout": "layout",
+    "path_layout": "pathlayout",
     "frame_format": "frameformat",
 }
 ROLES = tuple(_ALIASES)

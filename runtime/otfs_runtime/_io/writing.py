@@ -31,7 +31,7 @@ def is_recording_name(path: StrPath) -> bool:
 def write_frames(path: StrPath, link: Link, count: int, seed: int) -> None:
     frames = link.simulate(count, seed)
     arrays = {"y": frames.y.astype(np.complex64), "bits": frames.bits, **vars(frames.channel)}
-    sizes = {"M": link.delay_bins, "N": link.doppler_bins, "layout": "BNM"}
+    sizes = {"M": link.delay_bins, "N": link.doppler_bins, "layout": "BNM", "path_layout": "BP"}
     write_variables(
         path, arrays | sizes | {"noise_var": frames.noise_var, "modulation": link.modulation}
     )

@@ -1,7 +1,8 @@
 """A stream of IQ samples to detected frames."""
 
+import statistics
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from .._model_file import ModelFile
 from .._refine import POOR_FIT_DB, refine, residual_db
 from .estimate import align, estimate_from_slots
 from .format import FrameFormat, check_format
-from .sync import PreambleFinder
+from .sync import SURE_MATCH, PreambleFinder
 
 # Delays between samples and Doppler spread turn each echo into several whole-sample paths.
 _NATIVE_PATHS = 48
@@ -39,7 +40,8 @@ class ReceivedFrame:
         channel: the paths [P], after the carrier offset is removed.
         noise_var: per sample, on the stream's scale. It includes what the paths fail to explain.
         residual_db: see `otfs_runtime.residual_db`.
-        damaged: samples were lost within the frame, or its residual is above 3 dB.
+        damaged: the frame was cut short, its residual is above 3 dB, or its noise jumped 6 dB above
+            that of the frames before it, as when samples are lost, inserted or blanked.
     """
 
     bits: Array
@@ -115,6 +117,8 @@ class Receiver:
         # only context: any preamble there has been dealt with.
         self._pending: list[Array] = [np.zeros(self._finder.reach, np.complex64)]
         self._origin, self._fresh = -self._finder.reach, 0
+        self._last_start = -np.inf
+        self._recent: deque[tuple[float, float]] = deque(maxlen=7)
 
     def _take(self, samples: ArrayLike) -> Iterator[ReceivedFrame]:
         stream = numeric("samples", samples, allow_complex=True)
@@ -143,11 +147,11 @@ class Receiver:
         if decided == reach:
             return []
         self._clock = time.perf_counter()
-        starts, offsets = self._finder.find(samples)
+        starts, offsets = self._preambles(samples, origin, decided)
         # The next preamble, or the stream's end, falls inside a frame that lost samples.
         room = np.minimum(np.diff(starts, append=2**62), end - origin - starts)
         cut_short = room < self._length - self.format.max_delay - 2
-        due = (starts >= reach) & (starts < decided)
+        due = starts < decided
         self._lap("preamble search")
         if not due.any():
             return []
@@ -155,6 +159,19 @@ class Receiver:
         self._lap("timing and carrier")
         found = (origin + starts, offsets[due], cut_short[due], slots)
         return self._decode(*(each[has_pilot] for each in found)) if has_pilot.any() else []
+
+    def _preambles(self, samples: Array, origin: int, decided: int) -> tuple[Array, Array]:
+        """Starts and offsets. A weak match inside another frame is that frame's data."""
+        starts, offsets, matches = self._finder.find(samples)
+        kept, last = [], self._last_start
+        for index, start in enumerate(starts.tolist()):
+            inside = origin + start < last + self._length - 2 * self.format.max_delay - 2
+            if start >= self._finder.reach and (not inside or matches[index] > SURE_MATCH):
+                kept.append(index)
+                last = origin + start
+                if start < decided:
+                    self._last_start = last
+        return starts[kept], offsets[kept]
 
     def _extract(self, samples: Array, starts: Array, offsets: Array) -> tuple[Array, Array, Array]:
         """Each frame's exact start, its samples [B, N, M] at zero offset, and if it has a pilot."""
@@ -199,6 +216,7 @@ class Receiver:
             paths = (
                 each[index, used] for each in (channel.gains, channel.delays, channel.dopplers)
             )
+            jumped = self._noise_jumped(noise_var[index], (abs(channel.gains[index]) ** 2).sum())
             frames.append(
                 ReceivedFrame(
                     bits=(llr < 0).view(np.uint8).ravel(),
@@ -208,11 +226,19 @@ class Receiver:
                     channel=Channel(*paths),
                     noise_var=float(noise_var[index]),
                     residual_db=float(residual[index]),
-                    damaged=bool(cut_short[index] or residual[index] > POOR_FIT_DB),
+                    damaged=bool(jumped or cut_short[index] or residual[index] > POOR_FIT_DB),
                 )
             )
         self._lap("fit check and output")
         return frames
+
+    def _noise_jumped(self, noise_var: float, power: float) -> bool:
+        """A break inside a frame passes for noise. A change of gain raises the noise too, but
+        leaves the SNR as it was."""
+        levels = (noise_var, noise_var / (power + 1e-300))
+        usual = [statistics.median(column) for column in zip(*self._recent, strict=True)]
+        self._recent.append(levels)
+        return bool(usual) and levels[0] > 4 * usual[0] and levels[1] > 4 * usual[1]
 
     def _lap(self, stage: str) -> None:
         now = time.perf_counter()

@@ -9,6 +9,9 @@ from .format import PREAMBLE_SIGNS, FrameFormat
 
 # The match is about SNR/(1 + SNR) at a preamble, and about 0.05 on noise or data.
 _THRESHOLD = 0.35
+SURE_MATCH = (
+    0.6  # data passes the threshold about once in a thousand frames, and falls far short of this
+)
 
 
 class PreambleFinder:
@@ -27,28 +30,28 @@ class PreambleFinder:
         self._spread = layout.max_delay + 1
         self.reach = 2 * (self._length + self._spread)
 
-    def find(self, samples: Array) -> tuple[Array, Array]:
-        """Where the strongest path's preambles start, and their offsets in turns a sample."""
+    def find(self, samples: Array) -> tuple[Array, Array, Array]:
+        """Each preamble's start on its strongest path, offset in turns a sample, and match."""
         step = len(self._segment)
         matched = np.correlate(samples, self._segment, "valid")
         pairs = matched[step:] * matched[:-step].conj()
         signs = [a * b for a, b in pairwise(PREAMBLE_SIGNS)]
         count = len(pairs) - (len(signs) - 1) * step
-        by_delay = sum(sign * pairs[i * step :][:count] for i, sign in enumerate(signs))
-        total = _moving_sum(np.asarray(by_delay), self._spread)
+        by_delay = np.sum([sign * pairs[i * step :][:count] for i, sign in enumerate(signs)], 0)
+        total = _moving_sum(by_delay, self._spread)
         energy = _moving_sum(samples.real**2 + samples.imag**2, self._length + self._spread - 1)
-        strength = abs(total)
-        strength[strength <= _THRESHOLD * step * len(signs) / len(PREAMBLE_SIGNS) * energy] = 0
+        match = abs(total) / (step * len(signs) / len(PREAMBLE_SIGNS) * energy + 1e-35)
 
-        above = np.flatnonzero(strength)
-        starts, offsets = [], []
+        above, peaks = np.flatnonzero(match > _THRESHOLD), []
         for run in np.split(above, np.flatnonzero(np.diff(above) > 1) + 1) if len(above) else []:
-            peak = int(run[strength[run].argmax()])
+            peak = int(run[match[run].argmax()])
             first = max(peak - self._length, 0)
-            if first + strength[first : peak + self._length].argmax() == peak:
-                starts.append(peak + abs(np.asarray(by_delay)[peak : peak + self._spread]).argmax())
-                offsets.append(total[peak])
-        return np.array(starts, int), np.angle(np.array(offsets, complex)) / (2 * np.pi * step)
+            if first + match[first : peak + self._length].argmax() == peak:
+                peaks.append(peak)
+        places = np.array(peaks, int)
+        strongest = abs(by_delay[places[:, None] + np.arange(self._spread)]).argmax(1)
+        offsets = np.angle(total[places].astype(complex)) / (2 * np.pi * step)
+        return places + strongest, offsets, match[places]
 
 
 def _moving_sum(values: Array, width: int) -> Array:

@@ -16,11 +16,7 @@ def build(library: Library, model: ModelFile, max_batch: int, opt_batch: int) ->
     check_count("max_batch", max_batch, 1, MAX_BATCH)
     check_count("opt_batch", opt_batch, 1, max_batch)
     trt = library.trt
-    try:
-        builder = trt.Builder(library.logger)
-    except (TypeError, RuntimeError):  # the bindings' way to say that no builder was made
-        builder = None
-    library.check(builder, "start its builder (classic TensorRT needs a GPU to build)")
+    builder = library.create("Builder", "start its builder (classic TensorRT needs a GPU to build)")
     # Strong typing takes each layer's precision from the graph. TensorRT 11 knows no other way.
     typed = getattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED", None)
     flags = 0 if typed is None else 1 << int(typed)

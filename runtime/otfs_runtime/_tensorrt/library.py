@@ -29,6 +29,14 @@ class Library:
 
         self.logger = Logger()
 
+    def create(self, kind: str, action: str) -> Any:
+        """A Builder or a Runtime. The bindings raise TypeError when TensorRT makes none."""
+        try:
+            made = getattr(self.trt, kind)(self.logger)
+        except (TypeError, RuntimeError):
+            made = None
+        return self.check(made, action)
+
     def check(self, result: Any, action: str) -> Any:
         """TensorRT reports failure as None or False, and gives the reason to the logger."""
         reasons = "; ".join(self._errors) if self._errors else "it gave no reason"

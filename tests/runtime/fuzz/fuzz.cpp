@@ -9,7 +9,8 @@
 
 #include "runner.h"
 
-extern "C" int __sanitizer_install_malloc_and_free_hooks(void (*)(const volatile void*, std::size_t),
+extern "C" int __sanitizer_install_malloc_and_free_hooks(void (*)(const volatile void*,
+                                                                  std::size_t),
                                                          void (*)(const volatile void*));
 
 namespace {
@@ -34,13 +35,20 @@ struct Description {
 Description valid_model() {
   const bool vamp = between(0, 1), wide = !between(0, 30);
   const auto width = [=] { return wide ? between(125, 128) : between(1, 9); };
-  const int iterations = between(1, 2), bits = between(1, 3), levels = 1 << bits, depth = between(1, wide ? 2 : 4);
-  const int doppler_bins = between(0, 2) ? between(2, 9) : 8 << between(0, 2), nodes = width(), hidden = width();
-  Description d{{vamp, between(2, wide ? 5 : doppler_bins > 9 ? 20 : 70), doppler_bins, between(0, 20) ? between(1, 9) : 64, iterations,
-                 between(0, 2), between(0, 3), between(-1, 3), between(0, 2), between(0, 1), bits, depth},
+  const int iterations = between(1, 2), bits = between(1, 3), levels = 1 << bits,
+            depth = between(1, wide ? 2 : 4);
+  const int doppler_bins = between(0, 2) ? between(2, 9) : 8 << between(0, 2), nodes = width(),
+            hidden = width();
+  Description d{{vamp,
+                 between(2, wide               ? 5
+                            : doppler_bins > 9 ? 20
+                                               : 70),
+                 doppler_bins, between(0, 20) ? between(1, 9) : 64, iterations, between(0, 2),
+                 between(0, 3), between(-1, 3), between(0, 2), between(0, 1), bits, depth},
                 {}};
   for (int i = 0; i < levels; ++i) d.values.push_back(around(1));
-  for (int i = 0; i < levels * bits + (vamp ? 4 * iterations : 0); ++i) d.values.push_back(between(0, 1));
+  for (int i = 0; i < levels * bits + (vamp ? 5 * iterations : 0); ++i)
+    d.values.push_back(between(0, 1));
   const auto layer = [&](int inputs, int outputs) {
     d.settings.insert(d.settings.end(), {inputs, outputs});
     for (int i = 0; i < (inputs + 1) * outputs; ++i) d.values.push_back(around(1));
@@ -52,7 +60,8 @@ Description valid_model() {
   };
   if (!vamp) layer(2, nodes), layer(hidden, nodes);
   mlp(vamp ? 11 : 2 * nodes + 1, nodes);
-  layer(nodes + (vamp ? 0 : 3) + hidden, 2 * hidden), layer(nodes + (vamp ? 0 : 3) + hidden, hidden);
+  layer(nodes + (vamp ? 0 : 3) + hidden, 2 * hidden),
+      layer(nodes + (vamp ? 0 : 3) + hidden, hidden);
   mlp(hidden, vamp ? 2 : 2 + levels);
   return d;
 }
@@ -61,11 +70,20 @@ void damage(Description& d) {
   std::int32_t& setting = d.settings[between(0, static_cast<int>(d.settings.size()) - 1)];
   const std::int32_t extremes[] = {INT32_MIN, -1, 0, 65, 129, 257, 4097, INT32_MAX};
   switch (between(0, 4)) {
-    case 0: setting += between(-2, 2); break;
-    case 1: setting = extremes[between(0, 7)]; break;
-    case 2: d.settings.resize(between(0, static_cast<int>(d.settings.size()) + 2)); break;
-    case 3: d.values.resize(between(0, static_cast<int>(d.values.size()) + 2)); break;
-    default: d.values[between(0, static_cast<int>(d.values.size()) - 1)] = nasty();
+    case 0:
+      setting += between(-2, 2);
+      break;
+    case 1:
+      setting = extremes[between(0, 7)];
+      break;
+    case 2:
+      d.settings.resize(between(0, static_cast<int>(d.settings.size()) + 2));
+      break;
+    case 3:
+      d.values.resize(between(0, static_cast<int>(d.values.size()) + 2));
+      break;
+    default:
+      d.values[between(0, static_cast<int>(d.values.size()) - 1)] = nasty();
   }
 }
 
@@ -77,17 +95,28 @@ void run_frames(otfs::Runner& runner) {
   const bool wild = !between(0, 3);
   const auto floats = [=](std::size_t count, float size, bool may_be_wild) {
     std::vector<float> values(count);
-    for (float& value : values) value = wild && may_be_wild && !between(0, 40) ? nasty() : around(size);
+    for (float& value : values)
+      value = wild && may_be_wild && !between(0, 40) ? nasty() : around(size);
     return values;
   };
-  auto y = floats(2 * symbols, 1, true), mask = floats(symbols, 1, true), noise = floats(frames, 1, true);
-  auto gains = floats(2 * frames * paths, 1, true), dopplers = floats(frames * paths, model.doppler_bins, true);
+  auto y = floats(2 * symbols, 1, true), mask = floats(symbols, 1, true),
+       noise = floats(frames, 1, true);
+  auto gains = floats(2 * frames * paths, 1, true),
+       dopplers = floats(frames * paths, model.doppler_bins, true);
   std::vector<std::int32_t> delays(frames * paths);
-  for (std::int32_t& delay : delays) delay = between(0, 3) ? between(0, model.delay_bins - 1) : model.delay_bins - 1;
+  for (std::int32_t& delay : delays)
+    delay = between(0, 3) ? between(0, model.delay_bins - 1) : model.delay_bins - 1;
   if (wild && paths && !between(0, 3)) delays[0] = between(0, 1) ? -1 : model.delay_bins;
   std::vector<float> llr(2 * model.axis_bits * symbols), means(2 * symbols);
-  const otfs::FrameIo first{paths, y.data(), gains.data(), delays.data(), dopplers.data(), 0,
-                            between(0, 1) ? mask.data() : nullptr, llr.data(), means.data()};
+  const otfs::FrameIo first{paths,
+                            y.data(),
+                            gains.data(),
+                            delays.data(),
+                            dopplers.data(),
+                            0,
+                            between(0, 1) ? mask.data() : nullptr,
+                            llr.data(),
+                            means.data()};
   runner.run({frames, first, noise.data()}, between(1, 2));
   const long before = allocations;
   runner.run({frames, first, noise.data()}, 1);
@@ -97,8 +126,8 @@ void run_frames(otfs::Runner& runner) {
 }  // namespace
 
 int main(int, char** arguments) {
-  __sanitizer_install_malloc_and_free_hooks([](const volatile void*, std::size_t) { ++allocations; },
-                                            [](const volatile void*) {});
+  __sanitizer_install_malloc_and_free_hooks(
+      [](const volatile void*, std::size_t) { ++allocations; }, [](const volatile void*) {});
   const auto sets = otfs::instruction_sets();
   int ran = 0, refused = 0;
   for (int trial = 0; trial < std::atoi(arguments[1]); ++trial) {
