@@ -152,8 +152,11 @@ def read_toml(path: StrPath) -> dict[str, Any]:
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = data.decode("utf-16" if wide else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         raise OtfsError(f"recipe: {path} is not UTF-8 text ({error}); save it as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
         raise OtfsError(f"recipe: {path} is not valid TOML: {error}") from error
+    if not values:
+        raise OtfsError(f"recipe: {path} is empty")
+    return values

@@ -152,6 +152,7 @@ def test_an_snr_flag_replaces_the_recipes_emphasis():
         ("[profiles]\nstatik = 1", "did you mean 'static'"),
         ("steps = 'many'", "steps: must be a whole number"),
         ("snr_db = [20, 10]", "snr_db"),
+        ("", "is empty"),
         ("steps = ", "not valid TOML"),
         ("[model]\nidi_taps = 5", "apply to amp-gnn only"),
     ],
