@@ -115,7 +115,8 @@ def kernel_multiply_adds(spec: ModelSpec, distinct_delays: float) -> int:
     else:
         products, outputs = 13, 2 + 2 ** (spec.bits_per_symbol // 2)
         layers = spec.rounds * (_dense(2 * size + 1, *mlp, size) + 3 * hidden * (size + 3 + hidden))
-        layers += 2 * size + (spec.rounds - 1) * hidden * size + _dense(hidden, *mlp, outputs)
+        layers += (spec.rounds - 1) * hidden * size + _dense(hidden, *mlp, outputs)
+        layers -= (2 * size + 1 - 6) * mlp[0]  # the first round's folded layer has six inputs
     return round(
         spec.iterations
         * symbols

@@ -99,7 +99,8 @@ class AmpGnn {
 
   void refine(bool last, Stopwatch& watch) {
     for (int i = 0; i < grid_.padded; i += kBlock) {
-      for (int part = 0; part < 2; ++part) embed(i, part);
+      for (int part = 0; part < 2; ++part) write_features(i, part);
+      share(i, 0);
     }
     watch.lap(kLinear);
     if (!model_.rounds) {
@@ -108,15 +109,18 @@ class AmpGnn {
       }
     }
     for (int round = 0; round < model_.rounds; ++round) {
-      const Neighbours &current = neighbours_[round & 1], &next = neighbours_[~round & 1];
-      for (int channel = 0; channel < node_size_; ++channel) current.average(channel);
+      for (int channel = 0; channel < channels(round); ++channel)
+        neighbours_[round & 1].average(channel);
+      Mlp encode = model_.encode;
+      if (!round) encode.layers[0] = model_.embed;
       watch.lap(kAggregation);
       for (int i = 0; i < grid_.padded; i += kBlock) {
         for (int part = 0; part < 2; ++part) {
           Row* state = gnn_.state(i, part);
-          update(i, part, current, state, watch);
+          update(i, part, round, encode, watch);
           if (round + 1 < model_.rounds) {
-            project(model_.project, state, i, part, next);
+            project(state, i, part);
+            if (part) share(i, round + 1);
             watch.lap(kUpdate);
           } else {
             read_out(i, part, gnn_.readout(state), last);
@@ -127,9 +131,9 @@ class AmpGnn {
     }
   }
 
-  // Turns what `amp` left into r, ν_r, the GNN's attributes and the first node features.
-  void embed(int block, int part) {
-    Row inputs[kAmpNodeInputs];
+  // Turns what `amp` left into r, ν_r, the GNN's attributes and the embedding's inputs.
+  void write_features(int block, int part) {
+    Row* inputs = nodes(block, part);
     OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
       const int i = block + v * kLanes;
       const auto at = [=](Signal s) { return s.part(part) + i; };
@@ -145,44 +149,51 @@ class AmpGnn {
       store(at(matched_), feature((estimate - mean) / deviation)),
           store(at(energy_), feature(log(r_var) * 0.25f));
     }
-    project(model_.embed, inputs, block, part, neighbours_[0]);
   }
 
   Row* nodes(int block, int part) const {
     return nodes_ + static_cast<std::ptrdiff_t>(2 * (block / kBlock) + part) * node_size_;
   }
 
-  // Writes a block's node features, and adds them to their symbols' sums.
-  void project(const Layer& layer, const Row* in, int block, int part,
-               const Neighbours& sums) const {
+  // The first round works on the embedding's inputs, which are fewer than its outputs.
+  int channels(int round) const { return round ? node_size_ : kAmpNodeInputs; }
+
+  void project(const Row* state, int block, int part) const {
     Row* features = nodes(block, part);
     const int size = node_size_;
-    dense(layer, in, layer.inputs, nullptr, [=](int o, int v, Vec x) {
+    dense(model_.project, state, model_.project.inputs, nullptr, [=](int o, int v, Vec x) {
       if (o < size) features[o].v[v] = x;
     });
-    if (!part) return;
-    for (int channel = 0; channel < size; ++channel) {
+  }
+
+  // Gives `round` the sum of each symbol's two nodes.
+  void share(int block, int round) const {
+    const Row *real = nodes(block, 0), *imag = nodes(block, 1);
+    for (int channel = 0; channel < channels(round); ++channel) {
+      float* cells = neighbours_[round & 1].cells(channel) + block;
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
-        store(sums.cells(channel) + block + v * kLanes,
-              features[channel].v[v] + features[channel - size].v[v]);
+        store(cells + v * kLanes, real[channel].v[v] + imag[channel].v[v]);
       }
     }
   }
 
-  void update(int block, int part, const Neighbours& neighbours, Row* state,
-              Stopwatch& watch) const {
+  void update(int block, int part, int round, const Mlp& encode, Stopwatch& watch) const {
+    const Neighbours& neighbours = neighbours_[round & 1];
+    const int size = channels(round);
     const auto copy = [=](Row& row, const float* plane) {
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) row.v[v] =
           load(plane + block + v * kLanes);
     };
     const Row* own = nodes(block, part);
-    for (int channel = 0; channel < node_size_; ++channel) {
+    for (int channel = 0; channel < size; ++channel) {
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) gnn_.message[channel].v[v] =
           own[channel].v[v];
-      if (!part) copy(gnn_.message[node_size_ + channel], neighbours.cells(channel));
+      if (!part) copy(gnn_.message[size + channel], neighbours.cells(channel));
     }
-    copy(gnn_.message[2 * node_size_], edges_.part(part));
-    gnn_.update(model_.encode, state, watch, [&](Row* attributes) {
+    copy(gnn_.message[2 * size], edges_.part(part));
+    // The embedding's bias is in the neighbours' mean only if there are any.
+    for (Vec& flag : gnn_.message[2 * size + 1].v) flag = splat(neighbours.any());
+    gnn_.update(encode, gnn_.state(block, part), watch, [&](Row* attributes) {
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) attributes[0].v[v] =
           feature(load(estimate_.part(part) + block + v * kLanes));
       copy(attributes[1], matched_.part(part));

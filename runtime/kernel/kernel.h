@@ -44,6 +44,7 @@ struct Model {
   bool labels[kMaxLevels][kMaxAxisBits];
   // The GRU's layers are scaled so that exp2 of their output gives the gate. `readout` takes the
   // GRU state, with the projection folded in.
+  // `embed` stands in for the message MLP's first layer in the first round, with W₁ folded in.
   Layer embed, gates, candidate, project;
   Mlp encode, readout;
   float schedule[kMaxIterations][kScheduleColumns];

@@ -94,8 +94,11 @@ void check_shapes(const Model& model) {
   check(check_mlp(model.readout, hidden) == kCorrections + (amp ? model.level_count : 0),
         "readout size");
   if (!amp) return;
-  check(nodes <= kMaxWidth && model.project.inputs == hidden, "projection");
-  check(model.embed.inputs == kAmpNodeInputs && model.embed.outputs == nodes, "embedding");
+  check(nodes >= kAmpNodeInputs && nodes <= kMaxWidth && model.project.inputs == hidden,
+        "projection");
+  check(model.embed.inputs == 2 * kAmpNodeInputs + 2 &&
+            model.embed.outputs == model.encode.layers[0].outputs,
+        "embedding");
 }
 
 }  // namespace

@@ -23,6 +23,8 @@ class Neighbours {
     return cells_ + static_cast<std::ptrdiff_t>(channel) * stride_;
   }
 
+  bool any() const { return count_ > 0; }
+
   void prepare(const Frame& frame) {
     count_ = 0;
     for (int p = 0; p < frame.path_count; ++p) {

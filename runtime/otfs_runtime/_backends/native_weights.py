@@ -53,5 +53,16 @@ def _layers(spec: ModelSpec, weights: Mapping[str, Array]) -> list[_Layer]:
     readout[0] = weight @ project[0], weight @ project[1] + bias
     # The kernel's one activation is 1/(1 + 2^x), which gives both the sigmoid and tanh.
     gru = [layer("gru.gates", -1 / np.log(2)), layer("gru.candidate", -2 / np.log(2))]
-    first = [layer("embed"), project] if spec.family == "amp-gnn" else []
+    first = (
+        [_fold_embedding(layer("embed"), layer("encode.0")), project]
+        if spec.family == "amp-gnn"
+        else []
+    )
     return [*first, *(layer(f"encode.{index}") for index in depth), *gru, *readout]
+
+
+def _fold_embedding(embed: _Layer, encode: _Layer) -> _Layer:
+    """The first layer on (node inputs, their neighbours' mean, edges, "has neighbours")."""
+    own, others, edges = np.split(encode[0], [len(embed[1]), 2 * len(embed[1])], axis=1)
+    weight = np.column_stack([own @ embed[0], others @ embed[0], edges, others @ embed[1]])
+    return weight, own @ embed[1] + encode[1]

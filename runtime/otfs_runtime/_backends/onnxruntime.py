@@ -10,13 +10,17 @@ from .._graph import OUTPUTS, Inputs, as_pairs, batch_for, frame_shapes
 from .._model_file import ModelFile
 
 
-def open_session(ort: ModuleType, model: ModelFile, provider: str, **settings: str) -> Any:
+def open_session(
+    ort: ModuleType, model: ModelFile, provider: str, *, one_frame: bool = False, **settings: str
+) -> Any:
     """A single-threaded session on `provider`, whose tensors match the model's spec."""
     options = ort.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4  # failures arrive as exceptions
     # Without this, bytes that also pass for ONNX Runtime's own format would skip our checks.
     options.add_session_config_entry("session.load_model_format", "ONNX")
+    if one_frame:  # with every shape known, the tables' offsets fold into constants
+        options.add_free_dimension_override_by_name("batch", 1)
     graph = model.graph_bytes()
     try:
         session = ort.InferenceSession(
@@ -73,5 +77,6 @@ def probe() -> str:
 def load(model: ModelFile, threads: int) -> SessionBackend:
     # The operators are too small to split among threads, and one frame's tensors fill the L2
     # cache, so frames run apart and each thread takes its own.
-    session = open_session(_library(), model, "CPUExecutionProvider")
-    return SessionBackend("onnxruntime", session, model, batch_for(model.spec, 1024), threads)
+    frames = batch_for(model.spec, 1024)
+    session = open_session(_library(), model, "CPUExecutionProvider", one_frame=frames == 1)
+    return SessionBackend("onnxruntime", session, model, frames, threads)

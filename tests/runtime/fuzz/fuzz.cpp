@@ -1,5 +1,6 @@
 // Seeded fuzzing of the kernel. Prints the models run, the models refused, and the allocations made
 // by warm single-threaded batches. The sanitizers abort on anything else.
+#include <algorithm>
 #include <atomic>
 #include <cmath>
 #include <cstdio>
@@ -37,8 +38,8 @@ Description valid_model() {
   const auto width = [=] { return wide ? between(125, 128) : between(1, 9); };
   const int iterations = between(1, 2), bits = between(1, 3), levels = 1 << bits,
             depth = between(1, wide ? 2 : 4);
-  const int doppler_bins = between(0, 2) ? between(2, 9) : 8 << between(0, 2), nodes = width(),
-            hidden = width();
+  const int doppler_bins = between(0, 2) ? between(2, 9) : 8 << between(0, 2),
+            nodes = std::max(2, width()), hidden = width();
   Description d{{vamp,
                  between(2, wide               ? 5
                             : doppler_bins > 9 ? 20
@@ -54,15 +55,16 @@ Description valid_model() {
     for (int i = 0; i < (inputs + 1) * outputs; ++i) d.values.push_back(around(1));
     return outputs;
   };
-  const auto mlp = [&](int inputs, int outputs) {
-    for (int i = 1; i < depth; ++i) inputs = layer(inputs, width());
+  const auto mlp = [&](int inputs, int first, int outputs) {
+    for (int i = 1; i < depth; ++i) inputs = layer(inputs, i == 1 ? first : width());
     layer(inputs, outputs);
   };
-  if (!vamp) layer(2, nodes), layer(hidden, nodes);
-  mlp(vamp ? 11 : 2 * nodes + 1, nodes);
+  const int first = depth > 1 ? width() : nodes;
+  if (!vamp) layer(6, first), layer(hidden, nodes);
+  mlp(vamp ? 11 : 2 * nodes + 1, first, nodes);
   layer(nodes + (vamp ? 0 : 3) + hidden, 2 * hidden),
       layer(nodes + (vamp ? 0 : 3) + hidden, hidden);
-  mlp(hidden, vamp ? 2 : 2 + levels);
+  mlp(hidden, width(), vamp ? 2 : 2 + levels);
   return d;
 }
 
