@@ -9,7 +9,7 @@ from torch import Tensor
 from otfs_runtime import ModelSpec
 
 from .amp_operators import AmpOperators
-from .base import CORRECTIONS, UnrolledDetector
+from .base import CORRECTIONS, Iteration, UnrolledDetector
 from .frame import Frame, frame_mean
 from .gnn import Dense, Gnn, as_grid
 from .neighbours import Neighbours
@@ -34,7 +34,7 @@ class AmpGnn(UnrolledDetector):
         super().__init__(spec)
         self.gnn = _EmbeddingGnn(spec, len(self.levels))
 
-    def iterate(self, frame: Frame) -> Iterator[Tensor]:
+    def iterate(self, frame: Frame) -> Iterator[Iteration]:
         spec, y, noise_var = self.spec, frame.y, frame.noise_var / 2
         channel = AmpOperators(frame, spec.idi_taps, all_main=spec.idi == "exact")
         neighbours = Neighbours(frame, whole_columns=spec.idi == "exact")
@@ -74,7 +74,7 @@ class AmpGnn(UnrolledDetector):
                 prior=(estimate, r_var, mean),
                 state=state,
             )
-            yield logits
+            yield Iteration(logits)
             mean, variance = self.moments(logits, frame.mask)
 
     def _refine(

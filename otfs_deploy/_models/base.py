@@ -1,6 +1,7 @@
 """What every family has in common: the graph's signature, and beliefs over QAM levels."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,11 @@ from .gnn import Gnn
 MAX_LLR = 60.0
 MAX_LOG_SCALE = 6.0
 CORRECTIONS = 2  # readout channels that `corrected_logits` takes
+
+
+class Iteration(NamedTuple):
+    logits: Tensor  # [B, levels, M, 2N]
+    summary: Tensor | None = None  # [B, features, 1, 1] of each frame, for calibration
 
 
 class UnrolledDetector(nn.Module):
@@ -33,9 +39,11 @@ class UnrolledDetector(nn.Module):
         levels = torch.tensor(self.qam.levels, dtype=torch.float32)
         self.register_buffer("levels", levels[:, None, None], persistent=False)
 
-    def iterate(self, frame: Frame) -> Iterator[Tensor]:
-        """Yield the logits [B, levels, M, 2N] of each iteration."""
+    def iterate(self, frame: Frame) -> Iterator[Iteration]:
         raise NotImplementedError
+
+    def final_llrs(self, last: Iteration) -> Tensor:
+        return self.bit_llrs(last.logits)
 
     def stored_weights(self) -> dict[str, Array]:
         """What an exported file holds, for the native back end and for parity with torch."""
@@ -84,9 +92,9 @@ class UnrolledDetector(nn.Module):
             LLRs ln P(0)/P(1) [B, N, M, bits per symbol] and posterior means [B, N, M, 2].
         """
         frame = normalise(y, gains, delays, dopplers, noise_var, mask)
-        *_, logits = self.iterate(frame)
-        symbols, _ = self.moments(logits, frame.mask)
-        return to_grid_layout(self.bit_llrs(logits) * frame.mask), to_grid_layout(symbols)
+        *_, last = self.iterate(frame)
+        symbols, _ = self.moments(last.logits, frame.mask)
+        return to_grid_layout(self.final_llrs(last) * frame.mask), to_grid_layout(symbols)
 
     def gaussian_logits(self, estimate: Tensor, variance: Tensor) -> Tensor:
         """Log-likelihoods of the levels, for an estimate with that variance on each real axis."""

@@ -18,6 +18,7 @@ class Interference:
     Attributes:
         strength: [B, 1, 1, 1], a node's total edge weight. `across_delay` is the part that joins
             different delays, and `across_doppler` the part that joins different Doppler bins.
+        peak: the root of the sum of the weights' squares, which is large if few edges dominate.
         lags: [B, P²], each pair's difference in delay.
         steady: the real and imaginary parts, [B, P², 1], of each pair's share of the mean edge at
             its lag.
@@ -46,6 +47,9 @@ class Interference:
             (2, 3), keepdim=True
         )
         self.across_doppler = power[..., 1:].sum((2, 3), keepdim=True)
+        self.peak = (
+            (power * power * shared.sum(2)[:, None, :, None]).sum((2, 3), keepdim=True).sqrt()
+        )
         self.lags, self.steady = lags, (real[..., :1] * mean, imag[..., :1] * mean)
 
         bins = np.arange(slots)

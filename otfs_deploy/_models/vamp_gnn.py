@@ -8,14 +8,14 @@ from torch import Tensor, nn
 from otfs_runtime import ModelSpec
 from otfs_runtime._arrays import Array
 
-from .base import CORRECTIONS, UnrolledDetector
+from .base import CORRECTIONS, Iteration, UnrolledDetector
 from .frame import Frame, frame_mean
 from .gnn import Gnn, as_grid
 from .interference import Interference
 from .lmmse import LmmseStage
 from .operators import exporting
 
-_NODE_FEATURES, _FRAME_FEATURES = 6, 5
+_NODE_FEATURES, _FRAME_FEATURES, _EDGE_FEATURES = 6, 5, 4
 
 
 class VampGnn(UnrolledDetector):
@@ -25,10 +25,13 @@ class VampGnn(UnrolledDetector):
     Variances are per real node.
     """
 
+    confidence: Tensor
+
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         self.gnn = Gnn(spec, _NODE_FEATURES + _FRAME_FEATURES, attributes=0, outputs=CORRECTIONS)
         self.schedule = nn.Parameter(torch.zeros(spec.iterations, 5))
+        self.register_buffer("confidence", torch.zeros(1 + _FRAME_FEATURES + _EDGE_FEATURES))
 
     def factors(self) -> Tensor:
         """[T, 5]: the damping of mean and deviation, the Onsager scale, and the solver's two."""
@@ -39,9 +42,15 @@ class VampGnn(UnrolledDetector):
     def stored_weights(self) -> dict[str, Array]:
         return super().stored_weights() | {"factors": self.factors().detach().numpy()}
 
-    def iterate(self, frame: Frame) -> Iterator[Tensor]:
+    def iterate(self, frame: Frame) -> Iterator[Iteration]:
         interference = Interference(frame)
         linear = LmmseStage(frame, interference, self.spec.cg_steps)
+        edge_features = (
+            interference.across_delay,
+            interference.across_doppler,
+            interference.peak,
+            interference.strength,
+        )
         data_share = frame_mean(frame.mask).clamp(min=1e-6)
         prior_mean = mean = 0 * frame.y
         prior_deviation = 0 * frame.noise_var + 0.5**0.5
@@ -55,21 +64,26 @@ class VampGnn(UnrolledDetector):
             plain_mean, plain_var = self.moments(logits, frame.mask)
             mean_plain_var = frame_mean(plain_var) / data_share
 
+            summary = None
             if self.spec.rounds:
                 pull, misfit = linear.misfit(plain_mean)
+                shared = _frame_features(
+                    frame, r_var, misfit, interference.strength, mean_plain_var
+                )
                 leakage = interference(plain_var - mean_plain_var)
+                summary = torch.cat([shared, *edge_features], 1)
                 features = self.gnn.nodes(
                     torch.cat([estimate - plain_mean, mean - plain_mean, pull], 1) / r_var.sqrt(),
                     plain_var / (2 * r_var),
                     leakage / (r_var / 2),
-                    _frame_features(frame, r_var, misfit, interference.strength, mean_plain_var),
+                    shared + 0 * frame.y,
                 )
                 for _ in range(self.spec.rounds):
                     nodes, state = self.gnn.update(features, [], state)
                 logits = self.corrected_logits(
                     estimate, r_var, as_grid(self.gnn.readout(nodes), mean)
                 )
-            yield logits
+            yield Iteration(logits, summary)
 
             # The extrinsic step takes the estimate's own share, α, out of the posterior, and
             # magnifies the rest by 1/(1 − α). A GNN in doubt must not push that far past VAMP's.
@@ -82,6 +96,10 @@ class VampGnn(UnrolledDetector):
             deviation = (alpha * r_var / (1 - alpha)).sqrt()
             prior_mean = prior_mean + mean_damping * (extrinsic - prior_mean)
             prior_deviation = prior_deviation + deviation_damping * (deviation - prior_deviation)
+
+    def final_llrs(self, last: Iteration) -> Tensor:
+        llrs = super().final_llrs(last)
+        return llrs if last.summary is None else stretch(llrs, last.summary, self.confidence)
 
     def _gap(self, estimate: Tensor) -> Tensor:
         """The squared distance to the nearest level. The sent level is no nearer, so its mean is
@@ -96,10 +114,17 @@ class VampGnn(UnrolledDetector):
         return [list(row) for row in factors]
 
 
+def stretch(llrs: Tensor, summary: Tensor, confidence: Tensor) -> Tensor:
+    """Calibrate large LLRs, keeping their signs and order. Errors have a heavier tail than a
+    Gaussian where few neighbours dominate, and a lighter one than training saw where many mix."""
+    gain = confidence[0] + (summary * confidence[1:, None, None]).sum(1, keepdim=True)
+    return llrs * (1 + gain.clamp(-0.3, 0.5) * llrs.abs().clamp(max=8) / 8)
+
+
 def _frame_features(
     frame: Frame, r_var: Tensor, misfit: Tensor, strength: Tensor, mean_var: Tensor
 ) -> Tensor:
-    """What all the nodes of a frame have in common, repeated at each."""
+    """What all the nodes of a frame have in common."""
     ratios = torch.cat([frame.noise_var / 2, misfit], 1) / r_var + 1e-4
     scales = torch.cat([ratios, 50 * r_var, strength + 0.01], 1).log() / 2
-    return torch.cat([scales, mean_var / r_var], 1) + 0 * frame.y
+    return torch.cat([scales, mean_var / r_var], 1)

@@ -2,16 +2,19 @@
 exactly."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from otfs_runtime import Channel, Qam
 from otfs_runtime._arrays import Array, complex_normal
 
 from .recipe import Recipe
 
-_TRAINING, _VALIDATION = 0, 1
+_TRAINING, _VALIDATION, _CALIBRATION = 0, 1, 2
 _HARD_CANDIDATES = 16
 
 
@@ -24,16 +27,39 @@ class Batch:
     noise_var: Array
     mask: Array
 
+    def inputs(self, device: torch.device) -> tuple[Tensor, ...]:
+        """The arguments of a model's `forward`."""
+        plain = (self.channel.delays, self.channel.dopplers, self.noise_var, self.mask)
+        return (
+            _real(self.y, device),
+            _real(self.channel.gains, device),
+            *(torch.tensor(values, dtype=torch.float32, device=device) for values in plain),
+        )
+
+    def sent(self, device: torch.device) -> Tensor:
+        """The sent nodes, [B, 1, M, 2N]."""
+        return _real(self.symbols, device).permute(0, 2, 3, 1).flatten(2)[:, None]
+
+
+def _real(values: Array, device: torch.device) -> Tensor:
+    return torch.view_as_real(torch.tensor(values, dtype=torch.complex64)).to(device)
+
 
 def training_batch(recipe: Recipe, step: int) -> Batch:
     return _draw(recipe, np.random.default_rng([recipe.seed, _TRAINING, step]))
 
 
 def validation_batches(recipe: Recipe) -> list[Batch]:
-    count = -(-recipe.validation_frames // recipe.batch)
-    return [
-        _draw(recipe, np.random.default_rng([recipe.seed, _VALIDATION, i])) for i in range(count)
-    ]
+    return list(_held_out(recipe, _VALIDATION, recipe.validation_frames))
+
+
+def calibration_batches(recipe: Recipe, frames: int) -> Iterator[Batch]:
+    return _held_out(recipe, _CALIBRATION, frames)
+
+
+def _held_out(recipe: Recipe, purpose: int, frames: int) -> Iterator[Batch]:
+    for index in range(math.ceil(frames / recipe.batch)):
+        yield _draw(recipe, np.random.default_rng([recipe.seed, purpose, index]))
 
 
 def _draw(recipe: Recipe, rng: np.random.Generator) -> Batch:

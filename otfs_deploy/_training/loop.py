@@ -14,8 +14,10 @@ from otfs_runtime._files import StrPath, check_output
 from .._checkpoint import Checkpoint
 from .._models import UnrolledDetector, build_model
 from .._models.frame import normalise
+from .._models.vamp_gnn import VampGnn
 from .._torch_backend import torch_threads
 from . import losses
+from .calibrate import calibrate
 from .data import Batch, training_batch, validation_batches
 from .recipe import Recipe
 
@@ -49,8 +51,7 @@ def _run(recipe: Recipe, output: StrPath, target: torch.device, progress: bool) 
     with bar:
         for step in bar:
             batch = training_batch(recipe, step)
-            sent = _real(batch.symbols, target).permute(0, 2, 3, 1).flatten(2)[:, None]
-            loss = objective(model, normalise(*_inputs(batch, target)), sent)
+            loss = objective(model, normalise(*batch.inputs(target)), batch.sent(target))
             optimizer.zero_grad()
             loss.backward()
             norm = torch.nn.utils.clip_grad_norm_(model.parameters(), _GRADIENT_CLIP)
@@ -62,6 +63,8 @@ def _run(recipe: Recipe, output: StrPath, target: torch.device, progress: bool) 
             optimizer.step()
             done = step + 1
             if done == recipe.steps:
+                if isinstance(model, VampGnn):
+                    calibrate(model, recipe)
                 Checkpoint(model, recipe, done).save(output)
             elif done % recipe.checkpoint_every == 0:
                 Checkpoint(model, recipe, done, _flatten(optimizer)).save(output)
@@ -115,24 +118,10 @@ def _restore(optimizer: torch.optim.Optimizer, tensors: dict[str, Tensor]) -> No
     optimizer.load_state_dict(saved)
 
 
-def _real(values: np.ndarray, device: torch.device) -> Tensor:
-    return torch.view_as_real(torch.tensor(values, dtype=torch.complex64)).to(device)
-
-
-def _inputs(batch: Batch, device: torch.device) -> tuple[Tensor, ...]:
-    channel = batch.channel
-    plain = (channel.delays, channel.dopplers, batch.noise_var, batch.mask)
-    return (
-        _real(batch.y, device),
-        _real(channel.gains, device),
-        *(torch.tensor(values, dtype=torch.float32, device=device) for values in plain),
-    )
-
-
 @torch.no_grad()
 def _ber(model: UnrolledDetector, batches: list[Batch], device: torch.device) -> float:
     wrong = [
-        ((model(*_inputs(batch, device))[0] < 0).cpu().numpy() != batch.bits)[batch.mask]
+        ((model(*batch.inputs(device))[0] < 0).cpu().numpy() != batch.bits)[batch.mask]
         for batch in batches
     ]
     return float(np.concatenate(wrong).mean())

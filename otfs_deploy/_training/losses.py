@@ -50,7 +50,7 @@ def _iterations(model: UnrolledDetector, frame: Frame) -> Iterator[Tensor]:
         norm = gradient.square().sum((1, 2, 3), keepdim=True).sqrt()
         return gradient * (limit / norm.clamp(min=limit))
 
-    for logits in model.iterate(frame):
+    for logits, _ in model.iterate(frame):
         if logits.requires_grad:
             logits.register_hook(bound)
         yield logits

@@ -42,6 +42,7 @@ class Recipe:
     hard_share: float = 0.0
     hard_snr_db: tuple[float, float] = (18.0, 32.0)
     masked_share: float = 0.1
+    calibration_frames: int = 0
     checkpoint_every: int = 200
     validation_frames: int = 64
 
@@ -55,6 +56,7 @@ class Recipe:
         check_count("seed", self.seed, 0, 2**63 - 1)
         for name in ("steps", "batch", "checkpoint_every", "validation_frames"):
             check_count(name, getattr(self, name), 1, 10**9 if "steps" in name else 10**6)
+        check_count("calibration_frames", self.calibration_frames, 0, 10**5)
         check_number("learning_rate", self.learning_rate, 1e-9, 1)
         check_choice("loss", self.loss, LOSSES)
         check_grid(*self._as_tuple("grid", 2))

@@ -74,9 +74,13 @@ class Outputs {
     for (float*& plane : planes_) plane = grid.plane(arena);
   }
 
-  OTFS_INLINE void record(int i, int part, const Belief<Levels>& belief, Vec mask) const {
-    OTFS_UNROLL for (int bit = 0; bit < kBits / 2; ++bit)
-        store(planes_[2 * bit + part] + i, belief.llr(bit) * mask);
+  // LLRs grow by up to 1 + `stretch`, which they reach at a magnitude of 8.
+  OTFS_INLINE void record(int i, int part, const Belief<Levels>& belief, Vec mask,
+                          float stretch = 0) const {
+    OTFS_UNROLL for (int bit = 0; bit < kBits / 2; ++bit) {
+      const Vec llr = belief.llr(bit), size = min(max(llr, -llr), splat(8));
+      store(planes_[2 * bit + part] + i, llr * (1.0f + size * (stretch / 8)) * mask);
+    }
   }
 
   void write(Signal mean, const FrameIo& io) const {

@@ -19,6 +19,7 @@ class Interference {
 
   // A node's total edge weight, and the parts that join different delays and Doppler bins.
   float strength = 0, across_delay = 0, across_doppler = 0;
+  float peak = 0;  // the root of the sum of the weights' squares
 
   Interference(const Model& model, Arena& arena, const Dft& dft)
       : grid_(model), dft_(dft), rows_(grid_.delay_bins, 4, arena) {
@@ -60,11 +61,11 @@ class Interference {
     for (int n = 0; n < count_; ++n)
       lags_[n].steady_re = edges.re[n] * scale, lags_[n].steady_im = edges.im[n] * scale;
     edges.re[0] = edges.im[0] = 0;  // a node is not its own neighbour
-    Vec total{}, other_delays{}, other_bins{};
+    Vec total{}, other_delays{}, other_bins{}, squares{};
     for (int i = 0; i < width_ * slots; i += kLanes) {
       const Complex edge = edges.at(i);
       const Vec power = dot(edge, edge) / static_cast<float>(slots);
-      total += power;
+      total += power, squares += power * power;
       other_delays += i % width_ ? power : lane_numbers() > 0.0f ? power : Vec{};
       if (i >= width_) other_bins += power;
       weights_[0].set(i, {dot(edge, edge) * scale, Vec{}});
@@ -72,6 +73,7 @@ class Interference {
     }
     for (const Signal& each : weights_) dft_.to_time(each, each, width_);
     strength = sum(total), across_delay = sum(other_delays), across_doppler = sum(other_bins);
+    peak = __builtin_sqrtf(sum(squares));
   }
 
   // Leaves the |J|² sum of `values` − `offset` in out.re, and the real node's Re J² sum in out.im.

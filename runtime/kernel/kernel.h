@@ -16,7 +16,8 @@ constexpr int kOutputTile = 4;  // a layer's outputs are computed this many at a
 // The channels that each family gives the GNN and takes from it.
 constexpr int kCorrections = 2;
 constexpr int kAmpNodeInputs = 2, kAmpAttributes = 3;
-constexpr int kVampNodeFeatures = 6, kVampFrameFeatures = 5, kScheduleColumns = 5;
+constexpr int kVampNodeFeatures = 6, kVampFrameFeatures = 5, kVampEdgeFeatures = 4,
+              kScheduleColumns = 5;
 
 struct Layer {
   int inputs, outputs;
@@ -48,6 +49,7 @@ struct Model {
   Layer embed, gates, candidate, project;
   Mlp encode, readout;
   float schedule[kMaxIterations][kScheduleColumns];
+  float confidence[1 + kVampFrameFeatures + kVampEdgeFeatures];
   float twiddles[2 * kMaxDopplerBins];    // exp(−j2πk/N)
   float row_twiddles[2 * kMaxDelayBins];  // exp(−j2πl/M)
 };

@@ -73,6 +73,7 @@ void read_tables(Reader<float>& values, Model& model) {
   for (int t = 0; t < model.iterations; ++t) {
     for (float& factor : model.schedule[t]) factor = values.next(0, 1e6f, "schedule");
   }
+  for (float& weight : model.confidence) weight = values.next(-1e6f, 1e6f, "confidence");
 }
 
 int check_mlp(const Mlp& mlp, int width) {

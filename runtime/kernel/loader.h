@@ -13,8 +13,8 @@ class LoadedModel {
   // `settings` holds the family, M, N, max_paths, iterations, rounds, cg_steps, idi_taps, idi, amp,
   // bits per axis and MLP depth. Each layer's inputs and outputs follow: the embedding and the
   // projection (amp-gnn only), the message MLP, the gates, the candidate and the readout. `values`
-  // holds the levels, their labels, the schedule (vamp-gnn only), and then each layer's row-major
-  // weights and its biases. Throws std::invalid_argument.
+  // holds the levels, their labels, the schedule and confidence (vamp-gnn only), and then each
+  // layer's row-major weights and its biases. Throws std::invalid_argument.
   LoadedModel(const std::vector<std::int32_t>& settings, const std::vector<float>& values);
   LoadedModel(const LoadedModel&) = delete;
   LoadedModel& operator=(const LoadedModel&) = delete;

@@ -92,7 +92,7 @@ class VampGnn {
                                       : Belief<Levels>(model_, estimate, precision);
           const Moments moments = belief.moments(mask);
           store(mean_.part(part) + i, moments.mean), variances += moments.variance;
-          if (last) outputs_.record(i, part, belief, mask);
+          if (last) outputs_.record(i, part, belief, mask, stretch_);
         }
         watch.lap(kReadout);
       }
@@ -118,15 +118,23 @@ class VampGnn {
     return sum(variances) / data_nodes_;
   }
 
-  // Fills pull_ and leakage_. Returns the message MLP with the features that all nodes share folded
-  // into its first bias.
-  Mlp gather_messages(float r_var, float mean_var) const {
+  // Sets pull_, leakage_ and stretch_. Returns the message MLP with the features that all nodes
+  // share folded into its first bias.
+  Mlp gather_messages(float r_var, float mean_var) {
     const float misfit = linear_.misfit(plain_mean_, pull_);
     interference_.apply(plain_var_, mean_var, leakage_);
     const auto half_log = [](float x) { return __builtin_logf(x) / 2; };
     const float shared[kVampFrameFeatures] = {
         half_log(frame_.noise_var / 2 / r_var + 1e-4f), half_log(misfit / r_var + 1e-4f),
         half_log(50 * r_var), half_log(interference_.strength + 0.01f), mean_var / r_var};
+    const float edges[kVampEdgeFeatures] = {interference_.across_delay,
+                                            interference_.across_doppler, interference_.peak,
+                                            interference_.strength};
+    const float* confidence = model_.confidence;
+    float gain = *confidence++;
+    for (const float value : shared) gain += value * *confidence++;
+    for (const float value : edges) gain += value * *confidence++;
+    stretch_ = clamp(gain, -0.3f, 0.5f);
     Mlp encode = model_.encode;
     Layer& first = encode.layers[0];
     constexpr int kept = (kVampNodeFeatures + 1) * kOutputTile;
@@ -175,7 +183,7 @@ class VampGnn {
   Gnn gnn_;
   Outputs<Levels> outputs_;
   float* first_layer_;
-  float data_nodes_ = 0;
+  float data_nodes_ = 0, stretch_ = 0;
   Signal prior_, estimate_, mean_, plain_mean_, plain_var_, pull_, leakage_;
 };
 

@@ -15,8 +15,12 @@ from otfs_runtime import Link
 from support import COMMAND
 
 POINTS = [
-    Point(Link(delay_bins=16, doppler_bins=8, snr_db=snr_db), {"vamp-gnn": 1510, "lmmse": 60}, 150)
-    for snr_db in (10.0, 19.0, 60.0)
+    Point(
+        Link(delay_bins=16, doppler_bins=8, snr_db=snr_db, paths=paths),
+        {"vamp-gnn": 1510, "lmmse": 60},
+        150,
+    )
+    for snr_db, paths in ((10.0, 4), (19.0, 4), (80.0, 1))
 ]
 
 

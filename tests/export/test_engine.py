@@ -6,7 +6,6 @@ from pathlib import Path
 import onnx
 import pytest
 
-from otfs_deploy import export
 from otfs_export import build_engine
 from otfs_runtime import OtfsError
 from otfs_runtime._loading import open_graph, open_model
@@ -19,10 +18,11 @@ pytest.importorskip("tensorrt_rtx")
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_whole_models_build(tmp_path, family, precision):
+def test_exported_graphs_build(tmp_path, small_model, family, precision):
+    """The shipped graphs whole, and in fp16 two iterations, which hold every kind of node."""
     source = f"{family}-16qam"
     if precision == "fp16":
-        export(source, source := tmp_path / "a.onnx", precision=precision)
+        source = small_model(source, precision=precision)
     build_engine(source, tmp_path / "a.engine", max_batch=8, library="tensorrt_rtx")
     engine = open_model(tmp_path / "a.engine")
     assert (engine.spec.family, engine.spec.precision, engine.max_batch) == (family, precision, 8)

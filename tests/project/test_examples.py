@@ -78,9 +78,8 @@ def test_the_manuals_python_runs(cli, page):
 
 
 def test_the_readmes_commands_run(cli):
-    commands = re.findall(
-        r"^otfs-deploy (.*?)(?:\s+#.*)?$", (ROOT / "README.md").read_text(), re.MULTILINE
-    )
+    shell = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL))
+    commands = re.findall(r"^otfs-deploy ([^#\n]*)", shell, re.MULTILINE)
     assert commands
     for command in commands:
         assert cli(*command.split())

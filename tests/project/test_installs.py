@@ -73,7 +73,9 @@ def test_a_git_url_with_no_compiler_and_the_gpu_extra(repository, tmp_path, monk
     monkeypatch.setenv("CXX", str(tmp_path / "no-compiler"))
     cli = Environment(tmp_path)
     on_gpu_platform = sys.platform == "linux"
-    cli.install(f"otfs-deploy[{'gpu' if on_gpu_platform else 'cpu'}] @ git+{repository.as_uri()}")
+    cli.install(
+        f"otfs-deploy[{'gpu' if on_gpu_platform else 'cpu'}] @ git+file://localhost{repository}"
+    )
     assert "no working C++ compiler" in cli("info")
     cli.assert_receives()
     if on_gpu_platform and not HAS_GPU:

@@ -40,6 +40,8 @@ def test_any_architecture(instruction_set, changes):
     model, generator = build_model(spec), torch.Generator().manual_seed(0)
     for parameter in model.gnn.readout[-1].parameters():
         parameter.data.normal_(0, 0.5, generator=generator)
+    if spec.family == "vamp-gnn":
+        model.confidence.normal_(0, 0.1, generator=generator)
     frames = Link(delay_bins=21, doppler_bins=6, paths=5, snr_db=12).simulate(3)
     ours = native(spec, model.stored_weights(), instruction_set)
     assert_close(detect(ours, frames), detect(as_detector(model), frames), 1e-4)

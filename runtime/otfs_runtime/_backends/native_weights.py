@@ -19,7 +19,11 @@ def kernel_arguments(
     is_vamp = spec.family == "vamp-gnn"
     try:
         layers = _layers(spec, weights)
-        tables = [qam.levels, qam.labels, *([weights["factors"]] if is_vamp else [])]
+        tables = [
+            qam.levels,
+            qam.labels,
+            *(weights[name] for name in ("factors", "confidence") if is_vamp),
+        ]
         shapes = [size for weight, _ in layers for size in (weight.shape[1], weight.shape[0])]
     except (LookupError, ValueError) as error:
         raise OtfsError(f"the model's weights do not fit its spec: {error!r}") from error

@@ -48,7 +48,7 @@ Description valid_model() {
                  between(0, 3), between(-1, 3), between(0, 2), between(0, 1), bits, depth},
                 {}};
   for (int i = 0; i < levels; ++i) d.values.push_back(around(1));
-  for (int i = 0; i < levels * bits + (vamp ? 5 * iterations : 0); ++i)
+  for (int i = 0; i < levels * bits + (vamp ? 5 * iterations + 10 : 0); ++i)
     d.values.push_back(between(0, 1));
   const auto layer = [&](int inputs, int outputs) {
     d.settings.insert(d.settings.end(), {inputs, outputs});
