@@ -39,7 +39,7 @@ for (spread_ns, kmh), max_delay in itertools.product(
             wrong = [
                 (received[i] != bits[i]).mean() if i in received else 0.5 for i in range(frames)
             ]
-            bers.append(f"{np.mean(wrong):.1e}")
+            bers.append(f"{np.mean(wrong):.1e}" if any(wrong) else f"< {3 / bits.size:.0e}")
         missed = sum(i not in received for i in range(frames))
         print(
             f"| {spread_ns} ns | {kmh} | {max_delay} | {snr_db} | {missed} | {' | '.join(bers)} |"

@@ -63,10 +63,23 @@ def from_file(file: ModelFile) -> UnrolledDetector:
 
 
 def as_detector(model: UnrolledDetector, *, compiled: bool = False, threads: int = 1) -> Detector:
-    if compiled:
-        backend = TorchBackend(
-            "torch-compile", torch.compile(model, dynamic=False), model.spec, threads
-        )
-    else:
-        backend = TorchBackend("torch", model, model.spec, threads)
-    return Detector(model.spec, backend)
+    name, forward = ("torch-compile", _compiled(model)) if compiled else ("torch", model)
+    return Detector(model.spec, TorchBackend(name, forward, model.spec, threads))
+
+
+def _compiled(model: UnrolledDetector) -> Callable[..., Any]:
+    """`torch.compile` cannot follow the NumPy that builds the model's constants, so it is given
+    a traced graph for each shape of input."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    graphs: dict[tuple[torch.Size, ...], Callable[..., Any]] = {}
+
+    def forward(*tensors: torch.Tensor) -> Any:
+        shapes = tuple(tensor.shape for tensor in tensors)
+        if shapes not in graphs:
+            with torch.inference_mode(False), torch.no_grad():
+                traced = make_fx(model)(*(tensor.clone() for tensor in tensors))
+            graphs[shapes] = torch.compile(traced, dynamic=False)
+        return graphs[shapes](*tensors)
+
+    return forward

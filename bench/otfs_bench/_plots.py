@@ -11,7 +11,7 @@ from otfs_runtime._files import StrPath, atomic_path, check_output
 from . import _published
 from ._report import Report, Row
 
-_MARKERS = "osD^v<>PX*h"
+_MARKERS = "osD^d<>PXph"
 _COLOURS = {
     "vamp-gnn": "tab:red",
     "amp-gnn": "tab:blue",

@@ -48,7 +48,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         return (
             f"{value:.2e}"
-            if 0 < abs(value) < 0.1
+            if 0 < abs(value) < 0.01
             else f"{value:,.0f}"
             if abs(value) >= 1000
             else f"{value:.3g}"

@@ -48,7 +48,8 @@ def _iterations(model: UnrolledDetector, frame: Frame) -> Iterator[Tensor]:
 
     def bound(gradient: Tensor) -> Tensor:
         norm = gradient.square().sum((1, 2, 3), keepdim=True).sqrt()
-        return gradient * (limit / norm.clamp(min=limit))
+        bounded: Tensor = gradient * (limit / norm.clamp(min=limit))
+        return bounded
 
     for logits, _ in model.iterate(frame):
         if logits.requires_grad:

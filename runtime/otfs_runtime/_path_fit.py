@@ -7,6 +7,9 @@ from ._channel import Channel
 
 # Decisions lean towards the channel that made them, so a least-squares step falls short.
 _OVERSHOOT = 1.4
+# Paths of one delay and nearly one Doppler can trade large changes that cancel only to first order.
+# Damping forbids that, and holds the Dopplers of weak paths most firmly.
+_DAMPING, _DOPPLER_DAMPING = 0.05, 0.01
 
 
 def fit_paths(
@@ -41,7 +44,11 @@ def fit_paths(
     basis[:, paths:, 2 * paths :] = 1j * unit[:, None] * identity
     adjoint = basis.conj().transpose(0, 2, 1)
     normal = (adjoint @ gram @ basis).real
-    update = _OVERSHOOT * np.linalg.solve(normal + 1e-3 * np.eye(3 * paths), (adjoint @ pull).real)
+    stiffness = np.hstack(
+        [np.zeros((count, 2 * paths)), _DOPPLER_DAMPING / (abs(gains) ** 2 + 1e-9)]
+    )
+    damped = normal + (_DAMPING + stiffness)[..., None] * np.eye(3 * paths)
+    update = _OVERSHOOT * np.linalg.solve(damped, (adjoint @ pull).real)
     moved = (update.transpose(0, 2, 1) @ normal @ update)[:, 0, 0] * scale[:, 0] ** 2
     real, imag, turn = np.split(update[..., 0], 3, axis=1)
     shift = (turn / (abs(gains) + 1e-9)).clip(-0.2, 0.2)

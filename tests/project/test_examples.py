@@ -63,7 +63,7 @@ def test_sionna_tdl():
     row = next(
         line for line in example("sionna_tdl", 10).splitlines() if "300 ns | 500 | 16 | 30" in line
     )
-    assert float(row.split("|")[6]) < 5e-3
+    assert float(row.split("|")[6].strip("< ")) < 5e-3
 
 
 @pytest.mark.parametrize(

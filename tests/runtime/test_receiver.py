@@ -175,6 +175,23 @@ def test_refinement_does_not_inflate_the_gains_in_a_fade():
     )
 
 
+def test_refinement_does_no_harm_where_paths_crowd_together():
+    """Each of a few delays has a spread of Dopplers, which the estimator can only approximate."""
+    rng, errors_by_passes = np.random.default_rng(0), {0: 0, 6: 0}
+    delays, power = np.repeat(np.arange(8), 8), np.repeat(0.4 ** abs(np.arange(8) - 3), 8) / 18
+    bits = rng.integers(0, 2, (12, FORMAT.bits_per_frame))
+    for frame in bits:
+        sent = np.pad(Transmitter().transmit(frame), 50)
+        turns = np.outer(np.cos(rng.uniform(0, np.pi, 64)), np.arange(len(sent)) / 1024)
+        taps = (power**0.5 * complex_normal(rng, (64,)))[:, None] * np.exp(2j * np.pi * turns)
+        samples = sum(tap * np.roll(sent, delay) for tap, delay in zip(taps, delays, strict=True))
+        samples += 0.14 * complex_normal(rng, sent.shape)
+        for passes in errors_by_passes:
+            (received,) = Receiver(refine=passes).receive(samples)
+            errors_by_passes[passes] += (received.bits != frame).sum()
+    assert errors_by_passes[6] < errors_by_passes[0]
+
+
 def test_refinement_leaves_padding_alone():
     frames = Link(snr_db=12).simulate(3)
     padded = Channel(*(np.pad(each, ((0, 0), (1, 0))) for each in vars(frames.channel).values()))
