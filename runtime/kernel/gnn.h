@@ -54,6 +54,19 @@ __attribute__((noinline)) void rectified(const Layer& layer, const Row* in, Row*
 
 OTFS_INLINE Vec feature(Vec x) { return clamp(x, -kMaxFeature, kMaxFeature); }
 
+// Rows enough for any layer's inputs or outputs, and for a last tile that overhangs them.
+int widest(const Model& model) {
+  int rows = 0;
+  const auto cover = [&](const Layer& layer) {
+    if (layer.inputs > rows) rows = layer.inputs;
+    if (layer.outputs > rows) rows = layer.outputs;
+  };
+  cover(model.embed), cover(model.gates);
+  for (int i = 0; i < model.encode.depth; ++i)
+    cover(model.encode.layers[i]), cover(model.readout.layers[i]);
+  return rows + kOutputTile;
+}
+
 class Gnn {
  public:
   Gnn(const Model& model, Arena& arena)
@@ -61,10 +74,10 @@ class Gnn {
         size_(model.candidate.outputs),
         state_rows_(round_up(size_, kOutputTile)),
         block_count_(2 * Grid(model).padded / kBlock),
-        message(arena.take<Row>(2 * kMaxWidth + kOutputTile)),
-        gru_input_(arena.take<Row>(kMaxWidth + 2 * kOutputTile)),
-        hidden_{arena.take<Row>(kMaxWidth), arena.take<Row>(kMaxWidth)},
-        gates_(arena.take<Row>(2 * kMaxWidth + 2 * kOutputTile)),
+        message(arena.take<Row>(widest(model))),
+        gru_input_(arena.take<Row>(widest(model))),
+        hidden_{arena.take<Row>(widest(model)), arena.take<Row>(widest(model))},
+        gates_(arena.take<Row>(widest(model))),
         states_(arena.take<Row>(static_cast<std::size_t>(state_rows_) * block_count_)) {}
 
   void reset() const {

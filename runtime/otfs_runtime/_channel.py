@@ -68,7 +68,8 @@ class Channel:
         slots = received.reshape(-1, *sent.shape[-2:])
         gains = np.broadcast_to(self.gains, (len(slots), self.gains.shape[-1]))
         for path, frames, echo in self._echoes(sent.reshape(slots.shape), idi_taps):
-            slots[frames] += gains[frames, path, None, None] * echo
+            echo *= gains[frames, path, None, None]
+            slots[frames if len(frames) < len(slots) else slice(None)] += echo
         return np.fft.fft(received, axis=-2, norm="ortho")
 
     def _echoes(

@@ -115,7 +115,24 @@ def _power(grids: Array) -> Array:
 
 
 def _without(y: Array, channel: Channel, pilots: Array | None) -> Array:
-    return y if pilots is None else y - channel.apply(np.broadcast_to(pilots, y.shape))
+    """y − H·pilots. Pilots fill few delay bins, so this is far cheaper than `Channel.apply`."""
+    if pilots is None:
+        return y
+    slots, size = pilots.shape
+    delays, dopplers, slot = (
+        channel.delays[..., None],
+        channel.dopplers[..., None],
+        np.arange(slots),
+    )
+    for column in np.flatnonzero(pilots.any(0)):
+        wraps, arrival = np.divmod(column + delays, size)
+        sent = np.fft.ifft(pilots[:, column], norm="ortho")[slot - wraps]
+        turns = dopplers * (slot * size + arrival - delays) / (slots * size)
+        echoes = np.fft.fft(
+            channel.gains[..., None] * np.exp(2j * np.pi * turns) * sent, norm="ortho"
+        )
+        y = y - echoes.swapaxes(-1, -2) @ (arrival == np.arange(size))
+    return y
 
 
 def _posterior_variance(qam: Qam, llr: Array, symbols: Array, mask: Array | None) -> Array:

@@ -192,6 +192,17 @@ def test_refinement_does_no_harm_where_paths_crowd_together():
     assert errors_by_passes[6] < errors_by_passes[0]
 
 
+def test_pilots_anywhere_are_taken_out():
+    frames, pilots, mask = Link().simulate(2), np.zeros((16, 64), complex), np.ones((16, 64), bool)
+    pilots[[3, 9], [62, 20]], mask[[3, 9], [62, 20]] = [9j, -7], False
+    y = frames.y + frames.channel.apply(np.stack([pilots, pilots]))
+    detector = Detector.load()
+    result = refine(detector, y, frames.channel, 0.01, passes=0, mask=mask, pilots=pilots)
+    np.testing.assert_allclose(
+        result.detection.llr, detect(detector, frames, mask=mask).llr, atol=0.01
+    )
+
+
 def test_refinement_leaves_padding_alone():
     frames = Link(snr_db=12).simulate(3)
     padded = Channel(*(np.pad(each, ((0, 0), (1, 0))) for each in vars(frames.channel).values()))
