@@ -1,5 +1,4 @@
-"""The benchmarks by the names of their options: `otfs_bench` joined to the catalogue's
-detectors."""
+"""The bench commands' work: `otfs_bench` joined to the catalogue's detectors."""
 
 from collections.abc import Sequence
 from importlib.util import find_spec

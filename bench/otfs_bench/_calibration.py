@@ -12,8 +12,7 @@ _BINS = 8
 
 
 def calibration(detector: Detector, link: Link, frames: int, seed: int = 0) -> list[Row]:
-    """For each unit bin of |LLR| up to 8: the error rate that the LLRs claim, and the one
-    observed."""
+    """For each unit bin of |LLR| up to 8: the error rate claimed, and the one observed."""
     check_count("frames", frames, 1, 10**9)
     totals, chunk = np.zeros((3, _BINS)), 0
     while frames > 0:

@@ -85,8 +85,7 @@ def measure_latency(
     memory: bool = True,
     progress: bool = False,
 ) -> list[Row]:
-    """Time each case for about `seconds`. A call includes building the `Channel` and every
-    check."""
+    """Time each case for about `seconds`. A call includes building the `Channel`."""
     check_number("seconds", seconds, 0.01, 1e5)
     timers = [
         _Timer(case, open_case(case.detector, case.link, case.threads), seed) for case in cases

@@ -15,8 +15,7 @@ from otfs_runtime._errors import check_count, require
 
 @contextmanager
 def executor(workers: int | None, scheduler: str | None) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many tasks it runs at once. By default there is a process for each
-    core."""
+    """An executor and how many tasks it runs at once; by default, a process a core."""
     if scheduler is not None:
         if workers is not None:
             raise OtfsError(

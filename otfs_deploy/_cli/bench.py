@@ -111,8 +111,7 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
 @_sweeping
 @_reporting()
 def ber(**settings: Any) -> Any:
-    """Sweep the BER, with every detector on the same frames. Repeat a killed command to resume
-    it."""
+    """Sweep the BER of several detectors on the same frames. A killed sweep resumes."""
     return _runs().ber(**settings)
 
 

@@ -154,8 +154,7 @@ def parity(model: str, backend: str, **settings: Any) -> None:
     help="Fail if this back end cannot run.",
 )
 def check(model: str, output: str | None, frames: int, require: tuple[str, ...]) -> None:
-    """Check this machine end to end: export, engine build, and each back end's parity and
-    latency."""
+    """Check this machine: export, engine build, and each back end's parity and latency."""
     from .._verify import check_setup
 
     if output:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import click
+import numpy as np
 
 from otfs_runtime import (
     FrameFormat,
@@ -22,6 +23,8 @@ from otfs_runtime._refine import DEFAULT_PASSES
 
 from . import options
 from .signal_options import POOR_FIT_STATUS, convention, detection, frame_format
+
+_HOPELESS_BER = 0.2  # what a wrong format fails to explain is taken for noise
 
 
 @click.command()
@@ -48,7 +51,7 @@ def receive(
     """Find and detect the frames in a recording: SigMF, raw, .npz, .mat, or - for standard input.
 
     Flags override the frame format stored with the recording. The exit status is 3 if most frames
-    are damaged, which points to a wrong format.
+    are damaged or mere guesses, which points to a wrong format.
     """
     if output:
         check_output(output, (".npz",), file)
@@ -63,15 +66,15 @@ def receive(
     if llr_sign == "sionna":
         frames = (dataclasses.replace(frame, llr=-frame.llr) for frame in frames)
     frames = _at_least_one(frames, layout)
-    count, damaged, snr_sum = 0, 0, 0.0
+    count, damaged, snr_sum, doubt = 0, 0, 0.0, 0.0
     for frame in save_frames(frames, receiver, output) if output else frames:
         count, damaged, snr_sum = count + 1, damaged + frame.damaged, snr_sum + frame.snr_db
+        doubt += float(np.mean(0.5 - 0.5 * np.tanh(abs(frame.llr) / 2)))
         if verbose:
             click.echo(
-                f"sample {frame.start}: SNR {frame.snr_db:.1f} dB, offset "
-                f"{frame.carrier_offset:+.0f} Hz, "
-                f"{len(frame.channel.gains)} paths, residual {frame.residual_db:+.1f} "
-                f"dB{', damaged' * frame.damaged}"
+                f"sample {frame.start}: SNR {frame.snr_db:.1f} dB, "
+                f"offset {frame.carrier_offset:+.0f} Hz, {len(frame.channel.gains)} paths, "
+                f"residual {frame.residual_db:+.1f} dB{', damaged' * frame.damaged}"
             )
     click.echo(
         f"{count} frames, {damaged} damaged, mean SNR {snr_sum / count:.1f} dB, on "
@@ -79,11 +82,11 @@ def receive(
     )
     if output:
         click.echo(f"wrote {output}")
-    if 2 * damaged > count:
+    if 2 * damaged > count or doubt / count > _HOPELESS_BER:
         click.echo(
-            "Warning: most frames fit poorly. Likely cause: another --modulation, --grid, "
-            "--max-delay "
-            "or --pilot-db, or a delay spread beyond --max-delay",
+            f"Warning: the frames fit poorly, and their LLRs claim a BER of {doubt / count:.2g}. "
+            "Likely cause: another --modulation, --grid, --max-delay or --pilot-db, a delay spread "
+            "beyond --max-delay, or a very weak signal",
             err=True,
         )
         raise SystemExit(POOR_FIT_STATUS)

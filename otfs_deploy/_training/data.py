@@ -1,5 +1,4 @@
-"""Fresh training frames. A batch depends only on the recipe and its step, so runs resume
-exactly."""
+"""Fresh training frames. A batch depends only on the recipe and its step."""
 
 import math
 from collections.abc import Iterator

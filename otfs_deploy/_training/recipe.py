@@ -141,6 +141,9 @@ def load_recipe(
         family, modulation = spec.get("family", FAMILIES[0]), spec.get("modulation", "16qam")
         check_choice("family", family, FAMILIES)
         base = read_toml(find(f"{family}-{Qam(modulation).modulation}", ".toml"))
+    origin = stated.get("family", base["model"]["family"])
+    if spec.get("family", origin) != origin:
+        raise OtfsError(f"family: is {spec['family']}, but the recipe or init is for {origin}")
     if "snr_db" in given:  # the user's range replaces the recipe's emphasis too
         given = {"focus_snr_db": None, "hard_snr_db": given["snr_db"]} | given
     return Recipe.from_dict(

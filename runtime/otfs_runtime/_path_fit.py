@@ -21,7 +21,8 @@ def fit_paths(
     """
     count, slots, size = y.shape
     paths, length = channel.gains.shape[1], slots * size
-    scale = abs(channel.gains).max(1, keepdims=True) + 1e-300
+    floor = 1e-6 * np.maximum(abs(y).max((1, 2)), noise_var**0.5) + 1e-150
+    scale = np.maximum(abs(channel.gains).max(1), floor)[:, None]
     gains = channel.gains / scale
     # The regressors are each path's echo, and that echo times a ramp about the frame's middle.
     echoes = np.zeros((count, 2 * paths, length), np.complex64)

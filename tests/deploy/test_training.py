@@ -138,6 +138,12 @@ def test_recipes_as_editors_save_them(tmp_path, encoding, newline):
     )
 
 
+@pytest.mark.parametrize("start", ["amp-gnn-qpsk", "--init=amp-gnn-qpsk"])
+def test_a_family_cannot_be_swapped(cli, start):
+    output = cli("train", start, "--family", "vamp-gnn", "-o", "a.safetensors", status=1)
+    assert "is for amp-gnn" in output
+
+
 def test_an_snr_flag_replaces_the_recipes_emphasis():
     recipe = load_recipe("vamp-gnn-16qam", snr_db=(3, 5))
     assert (recipe.snr_db, recipe.focus_snr_db, recipe.hard_snr_db) == ((3, 5), None, (3, 5))

@@ -203,6 +203,14 @@ def test_pilots_anywhere_are_taken_out():
     )
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise_var", [0, 0.1])
+def test_refining_no_channel(noise_var):
+    result = refine(Detector.load(), Link().simulate(2).y, Channel([0], [0], [0]), noise_var)
+    assert not result.channel.gains.any()
+    assert not result.detection.llr.any()
+
+
 def test_refinement_leaves_padding_alone():
     frames = Link(snr_db=12).simulate(3)
     padded = Channel(*(np.pad(each, ((0, 0), (1, 0))) for each in vars(frames.channel).values()))

@@ -96,6 +96,8 @@ def test_wrong_settings_are_named(cli):
     assert "is the format right" in cli("receive", "a.bin", "--raw", "cf32", status=1)
     assert "--modulation" in cli("receive", "a.ci16", "--modulation", "qpsk", status=3)
     assert "--pilot-db" in cli("receive", "a.ci16", "--pilot-db", "20", status=3)
+    assert "--grid" in cli("receive", "a.ci16", "--grid", "32x16", status=3)
+    assert "no such file" in cli("receive", "absent.sigmf-meta", status=1)
     Path("quiet.cf32").write_bytes(bytes(80_000))
     assert "no frame found" in cli("receive", "quiet.cf32", "-o", "none.npz", status=1)
     assert not list(Path().glob("*none*"))

@@ -78,8 +78,8 @@ def detect_file(
     if wrong is not None and wrong.mean() > 0.3 and abs(llr).mean() > 4 and not problem:
         problem = (
             "the frames fit, but not the truth stored with them. Likely cause: the delays "
-            "count from "
-            "1 (--first-delay 1), which shifts the grid, or the truth is in another order"
+            "count from 1 (--first-delay 1), which shifts the grid, or the truth is in another "
+            "order"
         )
     arrays = (bits, -llr if conventions.llr_sign == "sionna" else llr, detection.symbols)
     return FileDetection(

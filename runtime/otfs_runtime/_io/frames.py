@@ -176,8 +176,7 @@ def _modulation(variables: Variables, count: int, symbols: Array | None) -> str 
 def _noise(
     variables: Variables, conventions: Conventions, shape: tuple[int, ...]
 ) -> tuple[Array, bool]:
-    """The noise variance, and whether it is relative to the symbols' energy and not in y's
-    units."""
+    """The noise variance, and whether it is relative to Es rather than in y's units."""
     if conventions.noise_var is not None and conventions.snr_db is not None:
         raise OtfsError("give --noise-var or --snr-db, not both")
     if conventions.snr_db is not None:
@@ -212,8 +211,7 @@ def _measured_scale(y: Array, channel: Channel, noise: Array, is_relative: bool)
     if noise_var > 2 * power and not is_relative:
         raise OtfsError(
             f"noise_var: {noise_var:g} is more than the power of y, {power:.3g}; if it is "
-            "an SNR in "
-            "dB, give --snr-db or --var snr_db=NAME"
+            "an SNR in dB, give --snr-db or --var snr_db=NAME"
         )
     if not energy:
         raise OtfsError("gains: are all zero")

@@ -12,8 +12,7 @@ from .conventions import LAYOUTS
 def choose_layout(
     shape: tuple[int, ...], grid: tuple[int, int], known: bool, given: str | None
 ) -> str:
-    """The axes of received grids, as letters. `grid` is (M, N), and only a default unless
-    `known`."""
+    """The axes of received grids, as letters. Unless `known`, `grid` is only a default."""
     if given is not None:
         if len(given) != len(shape):
             raise OtfsError(f"--layout: {given} does not fit y of shape {list(shape)}")

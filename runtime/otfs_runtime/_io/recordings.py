@@ -66,8 +66,10 @@ def open_recording(
         return Recording(FrameFormat(), _raw_chunks(path, RAW_TYPES[raw]))
     if file.suffix.lower() in (".npz", ".mat"):
         return _open_arrays(Variables(file, names))
-    if ".sigmf" in file.name or Path(f"{path}.sigmf-meta").is_file():
+    if (".sigmf" in file.name and file.exists()) or Path(f"{path}.sigmf-meta").is_file():
         return _open_sigmf(file)
+    if str(path) != "-" and not file.exists():
+        raise OtfsError(f"cannot read {path}: there is no such file")
     raise OtfsError(f"{path}: its sample type is not known; give --raw cf32 or --raw ci16")
 
 

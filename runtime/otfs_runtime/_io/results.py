@@ -26,8 +26,7 @@ _PATHS = {"gains": np.complex128, "delays": np.int32, "dopplers": np.float64}
 def save_frames(
     frames: Iterable[ReceivedFrame], receiver: Receiver, path: StrPath
 ) -> Iterator[ReceivedFrame]:
-    """Pass `frames` through, and write them to `path` once they end. Paths are padded with
-    zeros."""
+    """Pass `frames` through, and write them to `path` once they end."""
     bits, paths = receiver.format.bits_per_frame, receiver.detector.spec.max_paths
     rows: dict[str, Array] = {"bits": np.zeros(bits, np.uint8), "llr": np.zeros(bits, np.float32)}
     rows |= {name: np.zeros((), dtype) for name, dtype in _SCALARS.items()}

@@ -120,7 +120,7 @@ def _read(path: Path) -> tuple[dict[str, Array], bool]:
     except Exception as error:  # the three readers raise many types on damaged files
         cause = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise OtfsError(f"cannot read {path}: {cause}") from error
-    hint = "in Octave, save with -v7" if head.startswith(b"# Created by") else "or is truncated"
+    hint = "in Octave, save with -v7" if head.startswith(b"# Created by") else "it may be truncated"
     raise OtfsError(f"{path}: is not an .npz file or a MATLAB file of version 5 to 7.3; {hint}")
 
 

@@ -16,8 +16,7 @@ _NEWTON_STEPS = 3
 
 @dataclass(frozen=True, eq=False)
 class Tones:
-    """series[b, c, t] ≈ Σ_k amplitudes[b, c, k] · exp(j2π · bins[b, c, k] · (t − (N − 1)/2) /
-    N)."""
+    """A series is near Σ_k amplitudes[k] · exp(j2π · bins[k] · (t − (N − 1)/2) / N)."""
 
     amplitudes: Array
     bins: Array

@@ -17,8 +17,7 @@ class Transmitter:
         self.format = check_format(frame_format)
 
     def transmit(self, bits: ArrayLike) -> Array:
-        """complex64 samples of back-to-back frames, for bits [bits_per_frame · B] or [B,
-        bits_per_frame]."""
+        """complex64 samples of back-to-back frames, for bits [B, bits_per_frame] or flat."""
         layout, qam, array = self.format, Qam(self.format.modulation), np.asarray(bits)
         size = layout.bits_per_frame
         if not (array.shape[1:] == (size,) or (array.ndim == 1 and len(array) % size == 0)):
