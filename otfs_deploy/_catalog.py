@@ -75,12 +75,9 @@ def _open(name: str, wanted: ModelSpec, threads: int, _modified: int) -> Detecto
         raise OtfsError(f"detector: {model} runs in NumPy, and takes no back end")
     if model not in NAMES and not Path(model).suffix:
         raise unknown("detector", model, NAMES)
-    file = _graph(
-        model,
-        wanted,
-        needs_graph=backend in (*BACKENDS[1:], "openvino")
-        or (backend == "auto" and not status_of("native").available),
-    )
+    if backend == "auto" and status_of("native").available:
+        backend = "native"
+    file = _graph(model, wanted, needs_graph=not backend.startswith(("native", "torch")))
     if file.spec.modulation != wanted.modulation:
         raise OtfsError(f"detector: {model} is for {file.spec.modulation}, not {wanted.modulation}")
     if backend.startswith("torch"):
@@ -90,9 +87,9 @@ def _open(name: str, wanted: ModelSpec, threads: int, _modified: int) -> Detecto
         return as_detector(from_file(file), compiled=backend != "torch", threads=threads)
     if backend == "openvino":
         return openvino_detector(file, threads)
-    if backend.startswith("native") or (backend == "auto" and status_of("native").available):
+    if backend.startswith("native"):
         kernel = NativeBackend(file.spec, file.weights, threads, backend.partition("-")[2] or None)
-        kernel.name = "native" if backend == "auto" else backend
+        kernel.name = backend
         return Detector(file.spec, kernel)
     return Detector(file.spec, open_backend(backend, file, file.spec, threads))
 

@@ -64,17 +64,20 @@ def check_parity(
             raise OtfsError(f"source: {source} is not the model that {model} was built from")
     else:
         source = model
+    reference = _reference(candidate, source)
+    return parity(reference, candidate, working_link(candidate.spec, paths, snr_db), frames, seed)
+
+
+def _reference(candidate: Detector, source: StrPath) -> Detector:
     if has_torch():
         from ._torch_backend import as_detector, from_file
 
-        reference = as_detector(from_file(open_graph(source)))
-    elif candidate.backend == "onnxruntime":
+        return as_detector(from_file(open_graph(source)))
+    if candidate.backend == "onnxruntime":
         raise OtfsError(
             "backend: without torch, onnxruntime is itself the reference; choose another"
         )
-    else:
-        reference = Detector.load(source, "onnxruntime")
-    return parity(reference, candidate, working_link(candidate.spec, paths, snr_db), frames, seed)
+    return Detector.load(source, "onnxruntime")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +147,7 @@ def _try_backend(backend: str, model: StrPath, source: StrPath, frames: int) -> 
         latency = f"latency {1e3 * np.median(seconds):.3f} ms a frame (median)"
         if backend == "onnxruntime" and not has_torch():
             return Step(backend, "ok", f"the reference for parity; {latency}")
-        result = check_parity(model, backend, frames=frames, source=source)
+        result = parity(_reference(detector, source), detector, link, frames)
     except OtfsError as error:
         return Step(backend, "FAILED", str(error))
     compared = (

@@ -13,7 +13,7 @@ from otfs_runtime._files import check_output
 from otfs_runtime._refine import DEFAULT_PASSES
 
 from . import options
-from .signal_options import POOR_FIT_STATUS, convention, detection
+from .signal_options import POOR_FIT_STATUS, convention, detection, llr_sign_option
 
 
 @click.command()
@@ -40,7 +40,7 @@ from .signal_options import POOR_FIT_STATUS, convention, detection
 @convention(
     "labels", "TS 38.211's bit labels, or qammod's.  [default: by the file's bits, or 3gpp]"
 )
-@convention("llr-sign", "ln P(0)/P(1) as in MATLAB, or the opposite.", "matlab")
+@llr_sign_option
 def detect(
     file: str,
     output: str | None,

@@ -22,7 +22,7 @@ from otfs_runtime._radio.receiver import load_for
 from otfs_runtime._refine import DEFAULT_PASSES
 
 from . import options
-from .signal_options import POOR_FIT_STATUS, convention, detection, frame_format
+from .signal_options import POOR_FIT_STATUS, detection, frame_format, llr_sign_option
 
 _HOPELESS_BER = 0.2  # what a wrong format fails to explain is taken for noise
 
@@ -32,7 +32,7 @@ _HOPELESS_BER = 0.2  # what a wrong format fails to explain is taken for noise
 @click.option("--output", "-o", help="OUT.npz, for each frame's bits, LLRs and estimates.")
 @detection
 @frame_format
-@convention("llr-sign", "ln P(0)/P(1) as in MATLAB, or the opposite.", "matlab")
+@llr_sign_option
 @click.option("--verbose", "-v", is_flag=True, help="Print a line for each frame.")
 def receive(
     file: str,

@@ -52,3 +52,4 @@ frame_format = options.together(
     click.option("--sample-rate", type=float, help="In Hz.  [default: 1.92e6]"),
     click.option("--raw", type=click.Choice(list(RAW_TYPES)), help="The type of raw samples."),
 )
+llr_sign_option = convention("llr-sign", "ln P(0)/P(1) as in MATLAB, or the opposite.", "matlab")

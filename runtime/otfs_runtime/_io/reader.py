@@ -54,7 +54,7 @@ class Reader:
 
     def phase_is_at_reception(self, frames: StoredFrames) -> bool:
         """The two conventions differ by a few degrees, too little for the fit check to notice.
-        Their likelihoods, each with its own decisions, tell them apart."""
+        Their likelihoods, on the mean of the two detections, tell them apart."""
         other = dataclasses.replace(
             frames, channel=from_received_phase(frames.channel, frames.y[0].size)
         )

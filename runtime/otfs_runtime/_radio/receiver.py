@@ -211,7 +211,7 @@ class Receiver:
         channel, detection = result.channel, result.detection
         residual = residual_db(y, channel, noise_var, detection.symbols + self._pilots)
         frames = []
-        for index, llr in enumerate(detection.llr[:, :, 2 * self.format.max_delay + 1 :]):
+        for index, llr in enumerate(detection.llr[:, self._mask]):
             used = slice(max(np.count_nonzero(channel.gains[index]), 1))
             paths = (
                 each[index, used] for each in (channel.gains, channel.delays, channel.dopplers)
@@ -219,7 +219,7 @@ class Receiver:
             jumped = self._noise_jumped(noise_var[index], (abs(channel.gains[index]) ** 2).sum())
             frames.append(
                 ReceivedFrame(
-                    bits=(llr < 0).view(np.uint8).ravel(),
+                    bits=(llr.ravel() < 0).view(np.uint8),
                     llr=llr.flatten(),
                     start=int(starts[index]),
                     carrier_offset=float(offsets[index] * self.format.sample_rate),
