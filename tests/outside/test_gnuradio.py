@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from otfs_runtime import FrameFormat, OtfsError, Receiver, Transmitter
-from otfs_runtime._radio.payload import Framing
+from otfs_runtime._radio.air.payload import Framing
 from support import COMMAND, ROOT, run
 
 gr, blocks, channels, fec, filters = (

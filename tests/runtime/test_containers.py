@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from otfs_runtime import OtfsError, detect_file
-from otfs_runtime._io.variables import Variables
+from otfs_runtime._io.containers.variables import Variables
 from support import FIXTURES
 
 OCTAVE = FIXTURES / "octave"

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from otfs_bench._stream_plot import StreamPlot
 from otfs_runtime import Channel, FrameFormat, ReceivedFrame, write_recording
-from otfs_runtime._io import rates
+from otfs_runtime._io.recordings import rates
 
 CONTENT = np.random.default_rng(0).bytes(3000)
 CLEAN = ("--frames", 5, "--snr-db", 30, "--truth", "sent.npz", "--modulation", "qpsk")

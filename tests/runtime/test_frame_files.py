@@ -6,7 +6,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from otfs_runtime import Detector, Link, Qam, detect_file, to_samples
-from otfs_runtime._io.conventions import relabel
+from otfs_runtime._io.workspaces.conventions import relabel
 from support import FIXTURES
 
 FRAMES = Link(snr_db=24).simulate(3, 7)

@@ -6,8 +6,8 @@ from scipy import signal
 
 from otfs_runtime import FrameFormat, Link, OtfsError, Transmitter
 from otfs_runtime._radio import Impairments, simulate_bursts
-from otfs_runtime._radio.impairments import resampled
-from otfs_runtime._radio.pulse import root_raised_cosine
+from otfs_runtime._radio.air.pulse import root_raised_cosine
+from otfs_runtime._radio.simulation.impairments import resampled
 
 PLAIN, SHAPED = FrameFormat(), FrameFormat(samples_per_symbol=2, sample_rate=3.84e6)
 

@@ -19,7 +19,7 @@ from otfs_runtime import (
     open_recording,
     write_recording,
 )
-from otfs_runtime._io import results
+from otfs_runtime._io.transfer import results
 from otfs_runtime._radio.tap_stream import TapStream
 from support import COMMAND, on_linux
 

@@ -7,7 +7,7 @@ import pytest
 
 from otfs_runtime import FrameFormat, OtfsError, Qam, Transmitter
 from otfs_runtime._arrays import complex_normal
-from otfs_runtime._radio.equalise import equalise_taps
+from otfs_runtime._radio.diagnosis.equalise import equalise_taps
 from otfs_runtime._signal import GUARDS, MODULATIONS, Taps
 from radio import (
     m_sequence,

@@ -14,7 +14,7 @@ from otfs_runtime import (
     to_grid,
     to_samples,
 )
-from otfs_runtime._io import diagnosis
+from otfs_runtime._io.workspaces import diagnosis
 from workspaces import ENERGY, Style, save, simulate
 
 CHANNEL = ("chan_coef", "l_i", "k_i")

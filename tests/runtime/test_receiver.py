@@ -15,7 +15,7 @@ from otfs_runtime import (
     residual_db,
 )
 from otfs_runtime._arrays import complex_normal
-from otfs_runtime._radio.simulate import simulate_bursts
+from otfs_runtime._radio.simulation.simulate import simulate_bursts
 from support import detect, errors
 
 FORMAT = FrameFormat()

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from otfs_runtime import Detector, FrameFormat, OtfsError, Qam, Receiver, Transmitter, to_grid
-from otfs_runtime._radio.estimate import align
+from otfs_runtime._radio.paths.estimate import align
 from radio import (
     detector_for,
     m_sequence,

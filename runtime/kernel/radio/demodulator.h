@@ -2,7 +2,7 @@
 #pragma once
 
 #include "host/runner.h"
-#include "radio/rows.h"
+#include "radio/estimation/rows.h"
 
 namespace otfs::radio {
 

@@ -3,11 +3,11 @@
 
 #include <array>
 
-#include "radio/acquisition.h"
 #include "radio/demodulator.h"
-#include "radio/front_end.h"
+#include "radio/estimation/paths.h"
 #include "radio/memory.h"
-#include "radio/paths.h"
+#include "radio/sync/acquisition.h"
+#include "radio/sync/front_end.h"
 
 namespace otfs::radio {
 

@@ -1,7 +1,7 @@
 // One stream of samples: finds its preambles, and gives the samples around each to the workers.
 #pragma once
 
-#include "radio/finder.h"
+#include "radio/sync/finder.h"
 #include "radio/workers.h"
 
 namespace otfs::radio {

@@ -1,15 +1,20 @@
 """Users' frame files and recordings."""
 
-from .assembly import Assembly, Delivery
-from .conventions import CHOICES, Conventions
-from .detect_file import FileDetection, detect_file
-from .preambles import read_preamble
-from .rates import Tuning, describe_rates, tune
-from .recordings import RAW_CHOICES, Recording, open_recording
-from .results import save_frames
-from .sending import transmit_file
-from .stopping import StopSignals
-from .writing import is_recording_name, write_frames, write_recording, write_simulated_recording
+from .recordings.opening import RAW_CHOICES, Recording, open_recording
+from .recordings.preambles import read_preamble
+from .recordings.rates import Tuning, describe_rates, tune
+from .recordings.writing import (
+    is_recording_name,
+    write_frames,
+    write_recording,
+    write_simulated_recording,
+)
+from .transfer.assembly import Assembly, Delivery
+from .transfer.results import save_frames
+from .transfer.sending import transmit_file
+from .transfer.stopping import StopSignals
+from .workspaces.conventions import CHOICES, Conventions
+from .workspaces.detect_file import FileDetection, detect_file
 
 __all__ = [
     "CHOICES",

@@ -1,16 +1,16 @@
 """Between IQ samples and frames: format, synchronisation, estimation and refinement."""
 
-from .estimate import estimate_channel
-from .format import FrameFormat
+from .air.format import FrameFormat
+from .air.payload import Framing, Piece, identify
+from .air.transmitter import Transmitter
 from .frame import ReceivedFrame
-from .grid_taps import estimate_taps
-from .impairments import SINC_REACH, Impairments, resampled
-from .payload import Framing, Piece, identify
+from .paths.estimate import estimate_channel
+from .paths.refine import DEFAULT_PASSES, POOR_FIT_DB, Refinement, refine, residual_db
 from .receiver import ESTIMATORS, Receiver, load_for
-from .refine import DEFAULT_PASSES, POOR_FIT_DB, Refinement, refine, residual_db
-from .simulate import Burst, simulate_bursts
+from .simulation.impairments import SINC_REACH, Impairments, resampled
+from .simulation.simulate import Burst, simulate_bursts
 from .tally import Tally
-from .transmitter import Transmitter
+from .taps.grid_taps import estimate_taps
 
 __all__ = [
     "DEFAULT_PASSES",

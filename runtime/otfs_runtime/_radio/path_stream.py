@@ -9,17 +9,17 @@ import numpy as np
 from .._arrays import Array
 from .._detector import Detector
 from .._signal import Channel, Qam
-from .audit import BLURRED, CLEAR_SHAPE, Audit, audit, audit_cuts
-from .equalise import equalise
-from .estimate import estimate_from_slots
-from .extract import extract, extract_preambles, pilot_lags
+from .diagnosis.audit import BLURRED, CLEAR_SHAPE, Audit, audit, audit_cuts
+from .diagnosis.equalise import equalise
+from .diagnosis.survey import survey
 from .frame import ReceivedFrame
-from .refine import POOR_FIT_DB, refine, residual_db
+from .paths.estimate import estimate_from_slots
+from .paths.extract import extract, extract_preambles, pilot_lags
+from .paths.refine import POOR_FIT_DB, refine, residual_db
+from .paths.sync import SURE_MATCH, PreambleFinder
+from .paths.unwrap import unwrap_dopplers
 from .setup import Setup
 from .stream import DROWNED_DB, FAINT_MATCH, SHAPELESS, STRAINED_DB, Stream, is_noisier
-from .survey import survey
-from .sync import SURE_MATCH, PreambleFinder
-from .unwrap import unwrap_dopplers
 
 _LEAST = 256  # the fewest new samples that one scan takes
 # Eight aliases turn each column by a right angle, which no constellation shows.

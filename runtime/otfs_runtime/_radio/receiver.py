@@ -13,15 +13,15 @@ from .._backends import status_of
 from .._detector import Detector
 from .._errors import OtfsError, check_choice, check_count, check_number
 from .._model import ModelFile, open_model
-from .audit import rehearse
-from .format import FrameFormat, check_format
+from .air.format import FrameFormat, check_format
+from .diagnosis.audit import rehearse
+from .diagnosis.sampling import readers_for
 from .frame import ReceivedFrame
 from .path_stream import PathStream
-from .sampling import readers_for
 from .setup import Setup
 from .stream import BLOCK, Stream
-from .tap_reader import can_read_taps
 from .tap_stream import TapStream
+from .taps.tap_reader import can_read_taps
 
 ESTIMATORS = ("taps", "paths")
 _USUAL_PASSES = 8

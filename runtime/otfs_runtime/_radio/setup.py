@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array
-from .format import FrameFormat
-from .pulse import pulse_reach, root_raised_cosine
+from .air.format import FrameFormat
+from .air.pulse import pulse_reach, root_raised_cosine
 
 _PHASES = 1024  # instants per symbol at which the filter is tabulated
 _PLAIN_REACH = 24  # symbols to each side, of the filter for symbols that were not shaped

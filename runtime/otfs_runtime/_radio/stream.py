@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays import Array
+from .diagnosis.watch import FormatWatch, Surveyor
 from .frame import ReceivedFrame
 from .setup import Setup, swapped
-from .watch import FormatWatch, Surveyor
 
 BLOCK = 1 << 16  # the most new samples that are taken at once
 SHAPELESS = 2.0  # nats of constellation, below which a frame's bits are guesses

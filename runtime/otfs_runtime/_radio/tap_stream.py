@@ -9,14 +9,15 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import OtfsError
-from .audit import BLURRED, audit
+from .diagnosis.audit import BLURRED, audit
+from .diagnosis.equalise import equalise_taps
+from .diagnosis.sampling import Readers, other_sampling
+from .diagnosis.survey import describe, survey
 from .frame import ReceivedFrame
-from .refine import POOR_FIT_DB
-from .sampling import Readers, other_sampling
+from .paths.refine import POOR_FIT_DB
 from .setup import Setup
 from .stream import DROWNED_DB, FAINT_MATCH, SHAPELESS, STRAINED_DB, Stream, is_noisier
-from .survey import describe, survey
-from .tap_reader import STAGES, Reading
+from .taps.tap_reader import STAGES, Reading
 
 _GUESSES = 0.25  # an expected BER at which a frame holds nothing of use
 _POOR = 0.15  # one at which a second sign of trouble is enough
@@ -90,8 +91,8 @@ class TapStream(Stream):
         ber = reading.errors / len(reading.bits)
         shapeless = ber > _GUESSES or (noisier and (snr_db < DROWNED_DB or ber > _POOR))
         wanted = self._watch.wants_audit(odd or stepped or jumped)
-        if wanted and reading.symbols and (data := self._reader.equalise(reading)):
-            result = audit(data, self._layout)
+        if wanted and reading.symbols and (found := self._reader.by_pilot_alone(reading)):
+            result = audit(equalise_taps(*found, self._layout.data_mask), self._layout)
             self._was_shapeless = shapeless = shapeless or result.shape < SHAPELESS
             odd = odd or result.blur > BLURRED or (result.uneven_edges and self._setup.is_plain)
             if not reading.is_cut_short and result.blur <= BLURRED:

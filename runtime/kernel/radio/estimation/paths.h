@@ -1,0 +1,30 @@
+// A frame's taps as the paths of a Channel. That takes a while, so it is done only on demand.
+#pragma once
+
+#include "radio/estimation/tap.h"
+
+namespace otfs::radio {
+
+struct Sketch {
+  struct Echo {
+    int delay, spread;
+    Curve curve;
+  };
+
+  std::vector<Echo> echoes;
+  float noise = 0;
+  // The curves are multiplied by `gain`, and the Doppler `centre` is taken out of them.
+  Cx gain = 0;
+  float centre = 0;
+};
+
+struct Paths {
+  std::vector<std::complex<double>> gains;
+  std::vector<int> delays;
+  std::vector<double> dopplers;
+};
+
+// From 1 to `most` paths, the strongest first. They follow the taps to within the noise.
+Paths fit_paths(const Layout& layout, const Sketch& sketch, int most);
+
+}  // namespace otfs::radio

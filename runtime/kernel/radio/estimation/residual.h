@@ -1,0 +1,66 @@
+// One frame's samples, what the taps leave unexplained, and how far each sample can be trusted.
+//
+// Received sample t holds sent symbol t − lag of each tap, for t from −reach to length + reach.
+#pragma once
+
+#include "radio/tables.h"
+
+namespace otfs::radio {
+
+// A fault that adds a known signal, times an unknown number.
+struct Fault {
+  Cx removed = 0, measured = 0;
+  float precision = 0;  // of `measured`
+};
+
+class Residual {
+ public:
+  explicit Residual(const Layout& layout);
+
+  // The caller writes these: the samples, near unit power, and what a DC offset looks like in them.
+  Wave heard, carrier;
+
+  // Each symbol's mean and variance, and the inverse variance of each error.
+  Wave sent, error;
+  Reals unknown, weight;
+  float noise = 0, least_noise = 0;
+  Fault dc, image;
+  float step_factor = 1;  // by which the samples from `step_place` on have been multiplied
+  int step_place = 0;
+
+  void forget_faults() { dc = image = {}; }
+  // Starts a frame, of which only the known symbols count.
+  void reset(float noise_guess);
+  // Takes the means of the grid's samples, and their variance. The caller then removes the echoes.
+  void believe(Planes samples, float variance);
+
+  // Call `expect` for each tap between the other two.
+  void begin_weights() { interference_.fill(0); }
+  void expect(int lag, float power);
+  void end_weights();
+
+  // Raises the variance of unknown symbols where far more is left over, at the strongest tap's
+  // `lag`, than it allows. A payload that is not random has loud slots. Returns whether it did.
+  bool allow_for_loud_data(int lag);
+  // `freedom` is the number of complex values that were fitted.
+  void estimate_noise(float freedom);
+  // Takes out a DC offset and the mirror image of an IQ imbalance, as far as they show.
+  void remove_faults();
+  // Multiplies the samples from `place` on, and those after an earlier call's place no longer.
+  void set_step(int place, float factor);
+  // Where between two samples the step fits best.
+  int locate_step(int first, int end) const;
+  // ln of the errors' likelihood, over that of the samples as white noise.
+  float evidence() const;
+
+ private:
+  void scale(int first, int end, float factor);
+  void remove(Fault& fault, const Wave& signal, float extra_precision);
+
+  const Layout& layout_;
+  const int first_, end_;
+  Reals interference_, kept_;
+  Wave mirror_;
+};
+
+}  // namespace otfs::radio

@@ -1,0 +1,34 @@
+// A tap as a Gaussian process whose Dopplers fill a band evenly. Its power is learned from the
+// series, and the fit is the posterior mean.
+#pragma once
+
+#include "radio/estimation/tap.h"
+#include "radio/math/cholesky.h"
+
+namespace otfs::radio {
+
+class SmoothFitter {
+ public:
+  explicit SmoothFitter(const Layout& layout);
+
+  void aim(const Cells& cells, Band band);
+
+  // `prior` is a guess at the tap's power, or zero. Then a series that looks like noise gives no
+  // curve.
+  Fit fit(const Series& series, float prior);
+
+  // For the series last fitted, and each cell k: if the values from k on are multiplied by 1 + δ,
+  // its cost rises by 2δ · slopes[k] + δ² · curvatures[k]. This adds to both.
+  void add_step_costs(const Series& series, const Fit& fit, float* slopes, float* curvatures) const;
+
+ private:
+  Cholesky factor(int terms, float prior) const;
+
+  const Layout& layout_;
+  const Cells* cells_ = nullptr;
+  Band band_;
+  Wave carrier_, centred_, fitted_;
+  float gram_[kMaxTerms * kMaxTerms];
+};
+
+}  // namespace otfs::radio

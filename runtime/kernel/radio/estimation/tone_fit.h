@@ -1,0 +1,36 @@
+// A tap as a few tones, as when each echo has one Doppler. Tones are added while they pay their
+// way.
+#pragma once
+
+#include "radio/estimation/tap.h"
+
+namespace otfs::radio {
+
+class ToneFitter {
+ public:
+  explicit ToneFitter(const Layout& layout);
+
+  // Starts from the tones of `start`, and gives up once its cost can no longer fall below `rival`.
+  // Pilots cannot tell Dopplers N bins apart, so those near `centre` are preferred.
+  Fit fit(const Cells& cells, const Series& series, const Curve& start, float centre, float rival);
+
+  // The energy that one tone would explain, at each of the layout's Dopplers.
+  const Reals& spectrum(const Cells& cells, const Series& series, Planes values);
+
+ private:
+  Fit grow(const Cells& cells, const Series& series, const Curve& start, float rival,
+           bool near_only);
+  // These leave the misfit in `rest_`.
+  void polish(const Cells& cells, const Series& series, Fit& fit);
+  void score(const Cells& cells, const Series& series, Fit& fit);
+  bool is_far(float turns) const;
+
+  const Layout& layout_;
+  float centre_ = 0;
+  Wave rest_, sums_;
+  Reals energies_;
+  std::vector<Cx> weighted_;
+  std::vector<Wave> tones_;
+};
+
+}  // namespace otfs::radio

@@ -1,0 +1,176 @@
+// Compiled once for each instruction set, with OTFS_SET defined by the build.
+#include "radio/math/vectors.h"
+
+#include <cstring>
+
+#include "simd/transpose.h"
+
+namespace otfs::radio {
+namespace {
+
+OTFS_INLINE Complex at(Planes x, std::ptrdiff_t i) { return {load(x.re + i), load(x.im + i)}; }
+OTFS_INLINE void set(Planes x, int i, Complex v) { store(x.re + i, v.re), store(x.im + i, v.im); }
+OTFS_INLINE Complex splat(float re, float im) { return {otfs::splat(re), otfs::splat(im)}; }
+OTFS_INLINE Ints first_lanes(int count) { return lane_numbers() < static_cast<float>(count); }
+
+template <int Width>
+OTFS_INLINE void combine_at(Planes rows, std::ptrdiff_t stride, const float* weights, int terms,
+                            int i, Planes out) {
+  Complex straight[Width] = {}, crossed[Width] = {};
+  for (int k = 0; k < terms; ++k) {
+    OTFS_UNROLL for (int v = 0; v < Width; ++v) {
+      const Complex x = at(rows, k * stride + i + v * kLanes);
+      straight[v] = straight[v] + x * weights[2 * k];
+      crossed[v] = crossed[v] + x * weights[2 * k + 1];
+    }
+  }
+  OTFS_UNROLL for (int v = 0; v < Width; ++v)
+      set(out, i + v * kLanes, {straight[v].re - crossed[v].im, straight[v].im + crossed[v].re});
+}
+
+void combine(Planes rows, std::ptrdiff_t stride, const float* weights, int terms, int count,
+             Planes out) {
+  int i = 0;
+  for (; count - i > kLanes; i += 2 * kLanes) combine_at<2>(rows, stride, weights, terms, i, out);
+  if (i < count) combine_at<1>(rows, stride, weights, terms, i, out);
+}
+
+void rotate(Planes in, double phase, double turns, int count, Planes out) {
+  const Vec ramp = lane_numbers() * static_cast<float>(turns);
+  for (int i = 0; i < count; i += kLanes) {
+    const double start = phase + turns * i;
+    const float fraction =
+        static_cast<float>(start - static_cast<double>(static_cast<long>(start)));
+    set(out, i, at(in, i) * phasor(ramp + fraction));
+  }
+}
+
+void filter(Planes in, Polyphase filter, double first, double step, int count, Planes out) {
+  for (int i = 0; i < count; ++i) {
+    const double place = first + step * i;
+    const long whole = static_cast<long>(place), from = whole + 1 - filter.length / 2;
+    const long phase =
+        static_cast<long>((place - static_cast<double>(whole)) * filter.phases + 0.5);
+    const float* row = filter.rows + phase * filter.length;
+    Complex total{};
+    for (int k = 0; k < filter.length; k += kLanes)
+      total = total + at(in, from + k) * load(row + k);
+    out.re[i] = sum(total.re), out.im[i] = sum(total.im);
+  }
+}
+
+void add_scaled(const float* in, float scale, int count, float* out) {
+  for (int i = 0; i < count; i += kLanes)
+    store(out + i, load(out + i) + load(in + i) * scale, count - i);
+}
+
+// Of each vector's lanes. They share most of their shuffles.
+OTFS_INLINE Quad sums(Vec a, Vec b, Vec c) {
+  Vec rows[] = {a, b, c, c};
+  transpose_tiles(rows);
+  Quad quads[kLanes / 4], total{};
+  const Vec partial = (rows[0] + rows[1]) + (rows[2] + rows[3]);
+  std::memcpy(quads, &partial, sizeof quads);
+  for (const Quad& each : quads) total += each;
+  return total;
+}
+
+void correlate(const Span* spans, int count, Planes a, Planes b, const float* weight,
+               Planes products, float* energies) {
+  for (int s = 0; s < count; ++s) {
+    const int first = spans[s].first, end = first + spans[s].count;
+    if (spans[s].count == 1) {
+      const float re = a.re[first] * weight[first], im = a.im[first] * weight[first];
+      products.re[s] = re * b.re[first] + im * b.im[first];
+      products.im[s] = re * b.im[first] - im * b.re[first];
+      energies[s] = re * a.re[first] + im * a.im[first];
+      continue;
+    }
+    Complex product{};
+    Vec energy{};
+    for (int i = first; i < end; i += kLanes) {
+      const Complex x = at(a, i), weighted = x * (first_lanes(end - i) ? load(weight + i) : Vec{});
+      product = multiply_add(product, conj(weighted), at(b, i)), energy += dot(weighted, x);
+    }
+    const Quad totals = sums(product.re, product.im, energy);
+    products.re[s] = totals[0], products.im[s] = totals[1], energies[s] = totals[2];
+  }
+}
+
+void moments(Planes a, Planes b, const float* weight, const float* times, int count, float* out) {
+  Complex totals[3] = {};
+  for (int i = 0; i < count; i += kLanes) {
+    Complex product = conj(at(a, i)) * at(b, i) * load(weight + i);
+    for (Complex& total : totals) total = total + product, product = product * load(times + i);
+  }
+  const Quad re = sums(totals[0].re, totals[1].re, totals[2].re),
+             im = sums(totals[0].im, totals[1].im, totals[2].im);
+  for (int k = 0; k < 3; ++k) out[2 * k] = re[k], out[2 * k + 1] = im[k];
+}
+
+template <int Width, class Emit>
+OTFS_INLINE void evaluate_at(const Curve& curve, Times where, int first, Emit emit) {
+  Complex totals[Width] = {};
+  const float* terms = where.terms + first;
+  for (int q = 0; q < curve.terms; ++q, terms += where.stride) {
+    const Complex weight = splat(curve.re[q], curve.im[q]);
+    OTFS_UNROLL for (int v = 0; v < Width; ++v) totals[v] =
+        totals[v] + weight * load(terms + v * kLanes);
+  }
+  OTFS_UNROLL for (int v = 0; v < Width; ++v) {
+    const Vec time = load(where.times + first + v * kLanes);
+    Complex total = totals[v];
+    if (curve.terms && curve.centre != 0) total = total * phasor(time * curve.centre);
+    for (int j = 0; j < curve.tone_count; ++j) {
+      const Tone& tone = curve.tones[j];
+      total = multiply_add(total, splat(tone.re, tone.im), phasor(time * tone.turns));
+    }
+    emit(first + v * kLanes, total);
+  }
+}
+
+// Calls emit(i, values) for each vector from `first` to `end`.
+template <class Emit>
+OTFS_INLINE void evaluate(const Curve& curve, Times where, int first, int end, Emit emit) {
+  for (; end - first > 3 * kLanes; first += 4 * kLanes) evaluate_at<4>(curve, where, first, emit);
+  for (; first < end; first += kLanes) evaluate_at<1>(curve, where, first, emit);
+}
+
+void trace(const Curve& curve, Times where, int count, Planes out) {
+  evaluate(curve, where, 0, count, [=](int i, Complex value) { set(out, i, value); });
+}
+
+void add_echo(const Curve& curve, float sign, Times where, const Span* spans, int count,
+              Planes sent, Planes out) {
+  for (int s = 0; s < count; ++s) {
+    const int end = spans[s].first + spans[s].count;
+    evaluate(curve, where, spans[s].first, end, [=](int i, Complex value) {
+      const Vec scale = first_lanes(end - i) ? otfs::splat(sign) : Vec{};
+      set(out, i, multiply_add(at(out, i), value, at(sent, i) * scale));
+    });
+  }
+}
+
+void normal_equations(Times basis, int terms, int count, const float* weight, Planes y, float* gram,
+                      Planes pull) {
+  for (int q = 0; q < terms; ++q) {
+    const float* row = basis.terms + q * basis.stride;
+    Complex total{};
+    for (int i = 0; i < count; i += kLanes)
+      total = total + at(y, i) * (load(row + i) * load(weight + i));
+    pull.re[q] = sum(total.re), pull.im[q] = sum(total.im);
+    for (int p = 0; p <= q; ++p) {
+      Vec product{};
+      for (int i = 0; i < count; i += kLanes)
+        product += load(row + i) * load(weight + i) * load(basis.terms + p * basis.stride + i);
+      gram[q * kMaxTerms + p] = sum(product);
+    }
+  }
+}
+
+}  // namespace
+
+const Vectors OTFS_SET = {combine, rotate, filter,   add_scaled,      correlate,
+                          moments, trace,  add_echo, normal_equations};
+
+}  // namespace otfs::radio

@@ -1,0 +1,71 @@
+// Arrays of samples that start at zero, with room on both sides for shifts and whole vectors.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <complex>
+#include <vector>
+
+#include "radio/math/vectors.h"
+
+namespace otfs::radio {
+
+using Cx = std::complex<float>;
+
+constexpr double kTurn = 6.283185307179586;
+
+inline Planes operator+(Planes x, std::ptrdiff_t shift) { return {x.re + shift, x.im + shift}; }
+inline Cx get(Planes x, std::ptrdiff_t i) { return {x.re[i], x.im[i]}; }
+inline void put(Planes x, std::ptrdiff_t i, Cx v) { x.re[i] = v.real(), x.im[i] = v.imag(); }
+inline float power(Cx v) { return v.real() * v.real() + v.imag() * v.imag(); }
+inline Cx turned(double turns) { return Cx(std::polar(1.0, kTurn * turns)); }
+inline const float* pairs(const Cx* values) { return reinterpret_cast<const float*>(values); }
+
+inline void copy(Planes from, int count, Planes to) {
+  std::copy_n(from.re, count, to.re), std::copy_n(from.im, count, to.im);
+}
+
+// Σ term(i) for i from `first` up to `end`, in an order that compilers can vectorise.
+template <class Term>
+float total(int first, int end, Term term) {
+  constexpr int kWays = 8;
+  float sums[kWays] = {}, sum = 0;
+  int i = first;
+  for (; i + kWays <= end; i += kWays) {
+    for (int way = 0; way < kWays; ++way) sums[way] += term(i + way);
+  }
+  for (; i < end; ++i) sum += term(i);
+  for (const float each : sums) sum += each;
+  return sum;
+}
+
+inline float energy(Planes x, int count) {
+  return total(0, count, [=](int i) { return power(get(x, i)); });
+}
+
+// Indices run from −`margin` to `count` + `margin`.
+class Reals {
+ public:
+  explicit Reals(std::size_t count = 0, int margin = 0, float value = 0)
+      : values_(count + 2 * margin + kSlack, value), margin_(margin) {}
+
+  float* data() const { return const_cast<float*>(values_.data()) + margin_; }
+  float& operator[](std::ptrdiff_t i) const { return data()[i]; }
+  void fill(float value) { std::fill(values_.begin(), values_.end(), value); }
+
+ private:
+  std::vector<float> values_;
+  int margin_;
+};
+
+struct Wave {
+  Reals re, im;
+
+  explicit Wave(std::size_t count = 0, int margin = 0) : re(count, margin), im(count, margin) {}
+
+  operator Planes() const { return {re.data(), im.data()}; }
+  Cx operator[](std::ptrdiff_t i) const { return {re[i], im[i]}; }
+  void clear() { re.fill(0), im.fill(0); }
+};
+
+}  // namespace otfs::radio

@@ -1,0 +1,118 @@
+#include "radio/sync/acquisition.h"
+
+namespace otfs::radio {
+namespace {
+
+constexpr std::size_t kPilots = 4, kMostGuesses = 4;
+constexpr float kDataEcho = 4 * kPilots;  // an energy that data alone seldom reaches
+constexpr float kLeastPeak = 0.5f, kLeastOverlap = 0.6f;  // of the best
+
+}  // namespace
+
+Acquisition::Acquisition(const Layout& layout, float range, int slack)
+    : symbols(layout.length, slack + layout.max_delay),
+      layout_(layout),
+      reach_(slack + layout.max_delay),
+      lags_(2 * reach_ + 1),
+      step_(0.4f / static_cast<float>(layout.preamble)),
+      offsets_(2 * static_cast<int>(range / step_ + 2) + 1),
+      sums_(lags_),
+      powers_(offsets_ * lags_) {
+  for (int f = 0; f < offsets_; ++f) {
+    for (int i = 0; i < layout.preamble; ++i)
+      patterns_.push_back(std::conj(layout.known[i]) *
+                          turned(-1.0 * (f - offsets_ / 2) * step_ * i));
+  }
+  for (int u = layout.preamble; u < layout.length && pilots_.size() < kPilots; ++u) {
+    if (layout.known[u] != 0.0f) pilots_.push_back(u);
+  }
+}
+
+void Acquisition::correlate(const Cx* pattern, float* powers) {
+  layout_.vectors.combine(Planes(symbols) + first(), 1, pairs(pattern), layout_.preamble, lags_,
+                          sums_);
+  for (int i = 0; i < lags_; ++i) powers[i] = power(sums_[i]);
+}
+
+std::vector<float> Acquisition::pilot_echoes() const {
+  std::vector<float> echoes(lags_);
+  for (const int pilot : pilots_) {
+    for (int i = 0; i < lags_; ++i) echoes[i] += power(symbols[pilot + first() + i]);
+  }
+  return echoes;
+}
+
+// The pilots settle it if the preamble repeats itself.
+int Acquisition::strongest_lag() {
+  correlate(&patterns_[offsets_ / 2 * layout_.preamble], powers_.data());
+  std::vector<float> scores = pilot_echoes();
+  for (int i = 0; i < lags_; ++i) scores[i] = (scores[i] + kDataEcho) * powers_[i];
+  return static_cast<int>(std::max_element(scores.begin(), scores.end()) - scores.begin()) - reach_;
+}
+
+float Acquisition::sharpness() {
+  correlate(&patterns_[offsets_ / 2 * layout_.preamble], powers_.data());
+  return total(0, lags_, [&](int i) { return powers_[i] * powers_[i]; });
+}
+
+// Two Dopplers on one path can cancel over the whole preamble, and put its peak far from both. The
+// turn from each quarter to the next is always near their mean.
+float Acquisition::mean_offset(Guess guess) const {
+  const int quarter = layout_.preamble / 4;
+  const int nearest =
+      std::clamp<int>(std::lround(guess.turns / step_), -offsets_ / 2, offsets_ / 2);
+  const Cx* pattern = &patterns_[(nearest + offsets_ / 2) * layout_.preamble];
+  Cx turn = 0, before = 0;
+  for (int first = 0; first < 4 * quarter; first += quarter) {
+    Cx sum = 0;
+    for (int i = first; i < first + quarter; ++i) sum += pattern[i] * symbols[guess.lag + i];
+    turn += sum * std::conj(before), before = sum;
+  }
+  return static_cast<float>(nearest) * step_ + std::arg(turn) / static_cast<float>(kTurn * quarter);
+}
+
+std::vector<Guess> Acquisition::search() {
+  for (int f = 0; f < offsets_; ++f)
+    correlate(&patterns_[f * layout_.preamble], &powers_[f * lags_]);
+  const std::vector<float> echoes = pilot_echoes();
+  struct Peak {
+    Guess guess;
+    float height, overlap;
+  };
+  std::vector<Peak> peaks;
+  const float floor = kLeastPeak * *std::max_element(powers_.begin(), powers_.end());
+  for (int f = 1; f + 1 < offsets_; ++f) {
+    const float* row = &powers_[f * lags_];
+    for (int i = 0; i < lags_; ++i) {
+      if (!(row[i] > floor && row[i] > row[i - lags_] && row[i] >= row[i + lags_])) continue;
+      const float low = std::sqrt(row[i - lags_]), high = std::sqrt(row[i + lags_]);
+      const float middle = std::sqrt(row[i]), bend = 2 * middle - low - high + 1e-6f * middle;
+      const float shift = (high - low) / (2 * bend);
+      // The pilot has the same echoes as the preamble, if the start is right.
+      const int from = std::max(i - layout_.max_delay, 0);
+      const int to = std::min(i + layout_.max_delay + 1, lags_);
+      peaks.push_back({{i - reach_, (static_cast<float>(f - offsets_ / 2) + shift) * step_},
+                       middle + (high - low) * shift / 4,
+                       total(from, to, [&](int k) { return row[k] * echoes[k]; })});
+    }
+  }
+  std::sort(peaks.begin(), peaks.end(), [](auto& a, auto& b) { return a.height > b.height; });
+  std::vector<Peak> distinct;
+  for (Peak& peak : peaks) {
+    peak.guess.turns = mean_offset(peak.guess);
+    const auto is_same = [&](const Peak& other) {
+      return std::abs(other.guess.turns - peak.guess.turns) < 1.5f * step_;
+    };
+    if (std::none_of(distinct.begin(), distinct.end(), is_same)) distinct.push_back(peak);
+  }
+  std::sort(distinct.begin(), distinct.end(),
+            [](auto& a, auto& b) { return a.overlap > b.overlap; });
+  std::vector<Guess> guesses;
+  for (const Peak& peak : distinct) {
+    if (guesses.size() < kMostGuesses && peak.overlap >= kLeastOverlap * distinct[0].overlap)
+      guesses.push_back(peak.guess);
+  }
+  return guesses;
+}
+
+}  // namespace otfs::radio

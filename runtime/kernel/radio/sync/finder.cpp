@@ -1,0 +1,195 @@
+#include "radio/sync/finder.h"
+
+#include <numeric>
+
+namespace otfs::radio {
+namespace {
+
+constexpr int kPiece = 2048;
+constexpr float kThreshold = 0.3f;
+constexpr float kSureMatch = 0.6f;  // data never comes near this, unless the preamble is short
+constexpr float kExpected = 0.5f;   // of the threshold, right after a frame
+constexpr float kNearBest = 0.85f;
+
+int segment_length(int preamble, int copies) {
+  return preamble / (copies ? copies : std::max((preamble + 16) / 32, 4));
+}
+
+std::int64_t first_symbol(const Layout& layout) {
+  return -(2 * layout.preamble + layout.max_delay + Finder::kBlock) / Finder::kBlock *
+         Finder::kBlock;
+}
+
+// Sums of `width` neighbours, built by doubling so that a loud burst leaves no rounding behind. It
+// uses up `values`.
+void moving_sum(const Vectors& vectors, float* values, int width, int count, float* out) {
+  std::fill_n(out, count, 0.0f);
+  for (int size = 1, used = 0, valid = count + width - 1; size <= width; valid -= size, size *= 2) {
+    if (width & size) vectors.add_scaled(values + used, 1, count, out), used += size;
+    if (2 * size <= width) vectors.add_scaled(values + size, 1, valid - size, values);
+  }
+}
+
+float energy_of(const std::vector<Cx>& values) {
+  return total(0, static_cast<int>(values.size()), [&](int i) { return power(values[i]); });
+}
+
+// What is left of a DC offset would match alike at every lag, and so add up over the spread. A
+// pattern that is mostly DC itself stays as it is.
+void blind_to_dc(std::vector<Cx>& pattern, int segment) {
+  std::vector<Cx> centred = pattern;
+  for (auto first = centred.begin(); centred.end() - first >= segment; first += segment) {
+    const Cx mean = std::accumulate(first, first + segment, Cx()) / static_cast<float>(segment);
+    std::for_each(first, first + segment, [=](Cx& value) { value -= mean; });
+  }
+  if (2 * energy_of(centred) > energy_of(pattern)) pattern = std::move(centred);
+}
+
+}  // namespace
+
+Finder::Finder(const Layout& layout, const std::vector<float>& signs, float range)
+    : layout_(layout),
+      signs_(signs),
+      spread_(layout.max_delay + 1),
+      segment_(segment_length(layout.preamble, static_cast<int>(signs.size()))),
+      segments_(layout.preamble / segment_),
+      symbols_(first_symbol(layout)),
+      matches_(symbols_.end()),
+      energies_(symbols_.end()),
+      scanned_(symbols_.end() + layout.preamble),
+      sums_{Wave(kPiece + layout.preamble + spread_), Wave(kPiece + spread_)},
+      products_(sums_[1]),
+      totals_(kPiece),
+      powers_(sums_[0].re) {
+  const float step = 0.5f / static_cast<float>(segment_);
+  const int most = signs.empty() ? static_cast<int>(range / step + 0.5f) : 0;
+  for (int f = -most; f <= most; ++f) {
+    std::vector<Cx>& pattern = patterns_.emplace_back();
+    for (int i = 0; i < layout.preamble; ++i)
+      pattern.push_back(std::conj(layout.known[i]) * turned(-1.0 * f * step * i));
+    if (signs.empty()) blind_to_dc(pattern, segment_);
+  }
+  // A custom preamble's side lobes make its match depend on where in the spread a path lies.
+  const int places = signs.empty() ? std::min(spread_, kPiece) : 1;
+  const Wave clean(layout.preamble + 3 * spread_);
+  copy(layout.known_wave, layout.preamble,
+       Planes(clean) + (signs.empty() ? places - 1 : spread_ / 2));
+  const Reals match(places), heard(places);
+  measure(clean, places, match.data(), heard.data());
+  scale_ = 1 / *std::max_element(match.data(), match.data() + places);
+  const float strength = energy_of(patterns_[most]) / static_cast<float>(layout.preamble);
+  const float chance = scale_ * strength * static_cast<float>(segment_) *
+                       std::sqrt(static_cast<float>(spread_ * (segments_ - 1))) /
+                       static_cast<float>(layout.preamble + spread_);
+  threshold_ = std::clamp((signs.empty() ? 4.8f : 5.5f) * chance, kThreshold, kSureMatch);
+  sure_match_ = std::max(11 * chance, kSureMatch);
+}
+
+// A block's own mean would not do. A loud pilot, or a frame's edge, would leave an offset on the
+// quiet symbols beside it, which hides a preamble or passes for one.
+void Finder::hear(Planes symbols) {
+  const auto mean_of = [](const float* values) {
+    return total(0, kBlock, [=](int i) { return values[i]; }) / kBlock;
+  };
+  const Cx mean(mean_of(symbols.re), mean_of(symbols.im));
+  const float scatter = total(0, kBlock, [=](int i) { return power(get(symbols, i) - mean); });
+  const bool is_heard = scatter > 0 && end() >= 0;
+  if (is_heard) dc_.absorb({mean, 1.0 * kBlock * kBlock / scatter});
+  const Cx offset = is_heard ? dc_.value : mean;
+  const Planes out = symbols_.extend(kBlock);
+  for (int i = 0; i < kBlock; ++i) out.re[i] = symbols.re[i] - offset.real();
+  for (int i = 0; i < kBlock; ++i) out.im[i] = symbols.im[i] - offset.imag();
+}
+
+void Finder::measure(Planes symbols, int count, float* matches, float* energies) {
+  const Vectors& vectors = layout_.vectors;
+  const int window = layout_.preamble + spread_ - 1, lags = count + spread_ - 1;
+  float* __restrict powers = powers_.data();
+  for (int i = 0; i < count + window - 1; ++i) powers[i] = power(get(symbols, i));
+  moving_sum(vectors, powers, window, count, energies);
+  std::fill_n(matches, count, 0.0f);
+  for (const std::vector<Cx>& pattern : patterns_) {
+    const auto correlated = [&](int index) -> Planes {
+      const int at = index * segment_;
+      if (signs_.empty()) {
+        vectors.combine(symbols + at, 1, pairs(&pattern[at]), segment_, lags, sums_[index % 2]);
+        return sums_[index % 2];
+      }
+      if (!index)
+        vectors.combine(symbols, 1, pairs(pattern.data()), segment_,
+                        lags + (segments_ - 1) * segment_, sums_[0]);
+      return Planes(sums_[0]) + at;
+    };
+    float* __restrict re = products_.re.data(), * __restrict im = products_.im.data();
+    std::fill_n(re, lags, 0.0f), std::fill_n(im, lags, 0.0f);
+    Planes before = correlated(0);
+    for (int index = 1; index < segments_; ++index) {
+      const Planes now = correlated(index);
+      const float sign = signs_.empty() ? 1 : signs_[index] * signs_[index - 1];
+      for (int i = 0; i < lags; ++i) {
+        const Cx product = get(now, i) * std::conj(get(before, i)) * sign;
+        re[i] += product.real(), im[i] += product.imag();
+      }
+      before = now;
+    }
+    moving_sum(vectors, re, spread_, count, totals_.re.data());
+    moving_sum(vectors, im, spread_, count, totals_.im.data());
+    const Planes totals = totals_;
+    const float scale = scale_;
+    float* __restrict out = matches;
+    for (int i = 0; i < count; ++i) {
+      const float match = std::sqrt(power(get(totals, i) * (scale / (energies[i] + 1e-35f))));
+      out[i] = match > out[i] ? match : out[i];
+    }
+  }
+}
+
+// At a wrong offset, a Zadoff-Chu sequence matches at a wrong place. If silence fills the rest of
+// the window, that match is as good as the true one, and only its energy is less.
+float Finder::peak_at(std::int64_t place) {
+  const int reach = layout_.preamble;
+  const float* match = matches_.at(place);
+  const float* best = std::max_element(match - reach, match + reach);
+  if (!signs_.empty()) return best == match ? *best : 0;
+  const float least = kNearBest * *best, *energy = energies_.at(place);
+  if (*match < least) return 0;
+  for (int i = -reach; i < reach; ++i) {
+    const float lead = match[i] * energy[i] - *match * *energy;
+    if (match[i] >= least && (lead > 0 || (lead == 0 && i < 0))) return 0;
+  }
+  return *best;
+}
+
+// A weak match inside a frame is that frame's data.
+void Finder::consider(std::int64_t place) {
+  const float* match = matches_.at(place);
+  const std::int64_t early = last_ + layout_.length - place;
+  const float sure = std::min(sure_match_, std::max(last_match_ + 0.15f, kSureMatch));
+  const float least = early > 2 * spread_     ? sure
+                      : early >= -2 * spread_ ? kExpected * threshold_
+                                              : threshold_;
+  const bool may_win =
+      signs_.empty() ? *match > kNearBest * least : *match > least && match[1] <= *match;
+  const float peak = may_win ? peak_at(place) : 0;
+  if (!(peak > least)) return;
+  sightings.push_back({place + spread_ / 2, peak});
+  last_ = place, last_match_ = peak;
+}
+
+void Finder::scan() {
+  const int reach = layout_.preamble;
+  const std::int64_t measurable = symbols_.end() - reach - spread_ + 2;
+  while (matches_.end() < measurable) {
+    const std::int64_t first = matches_.end();
+    const int count = static_cast<int>(std::min<std::int64_t>(measurable - first, kPiece));
+    measure(symbols_.at(first), count, matches_.extend(count), energies_.extend(count));
+  }
+  const float least = kExpected * threshold_;
+  for (; scanned_ + reach <= matches_.end(); ++scanned_) {
+    if (*matches_.at(scanned_) > least) consider(scanned_);
+  }
+  symbols_.forget(matches_.end()), matches_.forget(scanned_ - reach);
+  energies_.forget(scanned_ - reach);
+}
+
+}  // namespace otfs::radio

@@ -1,0 +1,1 @@
+"""The arrays in a user's file, whatever its container."""

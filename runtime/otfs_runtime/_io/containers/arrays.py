@@ -1,0 +1,131 @@
+"""The arrays in a user's file, whatever its container. Nothing is unpickled or run."""
+
+import struct
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import OtfsError
+from .hdf5 import read_hdf5
+from .octave_text import decode_text, read_octave_text
+from .values import STRING, Unreadable, flatten, from_sparse
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_RESAVE = "in Octave, load it and save with -v7"
+_FOREIGN = {
+    b"Octave-1-": f"is in Octave's own binary format; {_RESAVE}",
+    b"\x1f\x8b": f"is compressed with gzip, as by Octave's save -zip; unpack it, or {_RESAVE}",
+    b"\x93NUMPY": "is an .npy file, which holds one array; save all of them with numpy.savez",
+    b"\x80": "is a Python pickle, which is not safe to load; save the arrays with numpy.savez",
+}
+
+
+@dataclass
+class Contents:
+    """Arrays by name, and for each other variable what it is and how to save it."""
+
+    from_matlab: bool
+    arrays: dict[str, Array] = field(default_factory=dict)
+    unreadable: dict[str, str] = field(default_factory=dict)
+
+
+def read_contents(path: Path) -> Contents:
+    """The container is told by its first bytes, and never by its name."""
+    try:
+        values, from_matlab = _load(path)
+        contents = Contents(from_matlab)
+        for name, value in flatten(values):
+            if isinstance(value, Unreadable):
+                contents.unreadable[name] = value.what
+            else:
+                contents.arrays[name] = value
+    except OtfsError:
+        raise
+    except Exception as error:  # the readers raise many types on damaged files
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else error
+        raise OtfsError(f"cannot read {path}: {cause}") from error
+    return contents
+
+
+def _load(path: Path) -> tuple[dict[str, Any], bool]:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if head.startswith(b"PK"):
+        return dict(_npz(path)), False
+    if _HDF5 in (head[:8], head[512:520]):
+        return read_hdf5(path, head.startswith(b"MATLAB"))
+    if head[126:128] in (b"IM", b"MI") or _is_version_4(head):
+        return _mat(path), True
+    for start, what in _FOREIGN.items():
+        if head.startswith(start):
+            raise OtfsError(f"{path}: {what}")
+    text = decode_text(head)
+    if "# name:" in text or "# Created by Octave" in text:
+        return read_octave_text(decode_text(path.read_bytes())), True
+    if not head:
+        what = "it is empty"
+    elif head.startswith(b"MATLAB"):
+        what = "it ends within its header"
+    elif "".join(text.split()).isprintable() and "\ufffd" not in text:
+        what = "it is text without names, as from save -ascii; save the variables with -v7"
+    else:
+        what = "for raw samples, use `otfs-deploy receive`"
+    raise OtfsError(f"{path}: is not an .npz, MATLAB, Octave or HDF5 file; {what}")
+
+
+def _is_version_4(head: bytes) -> bool:
+    """It has no signature. A variable starts with its type, size and the length of its name."""
+    for order in "<>" if len(head) > 21 else "":
+        kind, _, _, imaginary, length = struct.unpack(f"{order}5I", head[:20])
+        if kind < 1053 and imaginary < 2 and 1 < length < 256 and head[20:21].isalpha():
+            return True
+    return False
+
+
+def _npz(path: Path) -> Iterator[tuple[str, Any]]:
+    with zipfile.ZipFile(path) as archive:
+        if any(member.endswith("data.pkl") for member in archive.namelist()):
+            raise OtfsError(f"{path}: is a PyTorch pickle; save the arrays with numpy.savez")
+        for member in archive.namelist():
+            with archive.open(member) as file:
+                try:
+                    value = _from_numpy(np.lib.format.read_array(file))
+                except ValueError as error:
+                    if "allow_pickle" not in str(error):
+                        raise
+                    value = Unreadable("a pickled object; save it as arrays of numbers")
+            yield member.removesuffix(".npy"), value
+
+
+def _mat(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    found = {}
+    for name, value in loadmat(str(path), appendmat=False).items():
+        if type(value).__name__ == "MatlabOpaque" and value.dtype.names[0] == "s0":
+            name = value["s0"].item().decode()  # SciPy lists every object as "None"
+        if not name.startswith("__"):
+            found[name] = _from_numpy(value)
+    return found
+
+
+def _from_numpy(value: Any) -> Any:
+    kind = type(value).__name__
+    if kind == "MatlabFunction":
+        return Unreadable("a function handle; save its values")
+    if kind == "MatlabOpaque":
+        return STRING
+    if hasattr(value, "toarray"):
+        return from_sparse(value)
+    if not isinstance(value, np.ndarray):
+        return Unreadable(f"of type {kind}; save it as an array of numbers")
+    if value.dtype.names:
+        return {name: _from_numpy(value[name]) for name in value.dtype.names}
+    if value.dtype.kind == "O":
+        return [_from_numpy(each) for each in value.ravel(order="F")]
+    return value

@@ -1,0 +1,1 @@
+"""Files and pipes of IQ samples."""

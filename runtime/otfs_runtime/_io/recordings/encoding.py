@@ -1,0 +1,118 @@
+"""Complex samples as bytes: floats as they are, and integers at a scale that keeps the signal."""
+
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import OtfsError
+from ..._radio import FrameFormat
+from .sample_types import SampleType
+
+_HEADROOM = 32  # 30 dB above unit power, for the pilot and for strong channels
+_HEADROOM_8_BIT = 1.5  # above a frame's own peak
+_DATA_PEAK = 3.0  # over four standard deviations of I or Q
+# RMS levels in integer steps, below which the loudest and the faintest samples get a warning.
+# Rounding noise is 44 dB below 64 steps, 26 dB below 8, and 8 dB below 1.
+_LEVELS, _LEVELS_8_BIT = (64.0, 8.0), (8.0, 1.0)
+
+
+def encode(
+    chunks: Iterable[Array], kind: SampleType, layout: FrameFormat, folder: Path | None
+) -> Iterator[bytes]:
+    """Interleaved I and Q.
+
+    Args:
+        folder: where samples may wait until their level is known. With None, integers go out as
+            they come, at the usual scale.
+    """
+    blocks = (np.ascontiguousarray(chunk, "<c8").ravel().view("<f4") for chunk in chunks)
+    if kind.kind == "f":
+        yield from map(kind.pack, blocks)
+    elif folder is None:
+        yield from _rounded(blocks, _usual_scale(kind, layout), kind, layout)
+    else:
+        with tempfile.TemporaryFile(dir=folder) as spool:
+            meter = _Meter(kind, layout)
+            for block in blocks:
+                meter.add(block)
+                spool.write(block.tobytes())
+            spool.seek(0)
+            again = (np.frombuffer(data, "<f4") for data in iter(lambda: spool.read(1 << 20), b""))
+            yield from _rounded(again, _fitting_scale(meter, kind, layout), kind, layout)
+
+
+class _Meter:
+    """The peak, and the RMS levels of stretches so short that every frame holds a whole one."""
+
+    def __init__(self, kind: SampleType, layout: FrameFormat) -> None:
+        self.peak, self.faintest, self._loudest = 0.0, np.inf, 0.0
+        self._name = kind.name
+        self._width = layout.samples_per_frame  # I and Q values, so half a frame
+        self._rest: Array = np.zeros(0)
+
+    @property
+    def loudest(self) -> float:
+        return self._loudest or float(np.sqrt(2 * (self._rest**2).sum() / max(len(self._rest), 1)))
+
+    def add(self, parts: Array) -> None:
+        if not np.isfinite(parts).all():
+            raise OtfsError(f"samples: hold NaN or infinity, which {self._name} cannot store")
+        self.peak = max(self.peak, float(abs(parts).max(initial=0)))
+        values = np.concatenate([self._rest, parts])
+        whole, self._rest = np.split(values, [len(values) - len(values) % self._width])
+        levels = np.sqrt(2 * (whole.reshape(-1, self._width) ** 2).mean(1))
+        self._loudest = max(self._loudest, levels.max(initial=0))
+        self.faintest = min(self.faintest, levels[levels > 0].min(initial=np.inf))
+
+
+def _usual_scale(kind: SampleType, layout: FrameFormat) -> float:
+    if kind.width > 1:
+        return kind.full_scale / _HEADROOM
+    pilot = abs(layout.pilots).max() / layout.doppler_bins**0.5
+    peak = max(pilot, abs(layout.preamble).max(), _DATA_PEAK)
+    return float(kind.full_scale / (_HEADROOM_8_BIT * peak))
+
+
+def _fitting_scale(meter: _Meter, kind: SampleType, layout: FrameFormat) -> float:
+    usual, most = _usual_scale(kind, layout), kind.full_scale - 1
+    if kind.width == 1:
+        # Eight bits have none to spare. The peak stays off the limits, which would read as clipped.
+        return (most - 1) / meter.peak if meter.peak else usual
+    strong = meter.peak * usual > most
+    if not strong and not 0 < meter.loudest * usual < _LEVELS[0]:
+        return usual
+    scale = float(2 ** np.floor(np.log2(most / meter.peak)))
+    warnings.warn(
+        f"the samples are too {'strong' if strong else 'weak'} for {kind.name} at its usual scale "
+        f"of {usual:.10g}, so they are multiplied by {scale:.10g}",
+        stacklevel=2,
+    )
+    return scale
+
+
+def _rounded(
+    blocks: Iterable[Array], scale: float, kind: SampleType, layout: FrameFormat
+) -> Iterator[bytes]:
+    meter, most = _Meter(kind, layout), kind.full_scale - 1
+    ample, faint = _LEVELS if kind.width > 1 else _LEVELS_8_BIT
+    weak = f"some samples are so weak that {kind.name} rounds them to a few steps or zero"
+    remedy = f"keep I and Q below {most / scale:.3g}, or write cf32"
+    warned_weak = warned_strong = False
+    for block in blocks:
+        parts = block.astype(float) * scale
+        meter.add(parts)
+        if meter.peak > most and not warned_strong:
+            if kind.width > 1:
+                raise OtfsError(f"samples: would clip as {kind.name}; {remedy}")
+            warnings.warn(f"some samples clip as {kind.name}; {remedy}", stacklevel=2)
+            warned_strong = True
+        if meter.faintest < faint and not warned_weak:
+            warnings.warn(f"{weak}; write cf32", stacklevel=2)
+            warned_weak = True
+        yield kind.pack(np.round(parts + kind.zero).clip(*kind.limits))
+    if 0 < meter.loudest < ample and not warned_weak:
+        warnings.warn(f"{weak}; write cf32", stacklevel=2)

@@ -1,0 +1,1 @@
+"""Sending a file as frames, and keeping what is received."""

@@ -1,0 +1,96 @@
+"""Put a transmitted file together again from its frames, on disk."""
+
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..._errors import OtfsError
+from ..._files import StrPath, atomic_path, check_writable
+from ..._radio import FrameFormat, Framing, ReceivedFrame, identify
+
+_MOST_OTHERS = 16
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What became of a file.
+
+    Attributes:
+        path: what was written, if anything. It ends in ".partial" unless the file is whole.
+        total, frames: the file's size in bytes, and the frames that it takes.
+        lost: runs of frames that never came with a good CRC, each with the bytes that it held.
+        failed: the frames that failed their CRC. A repeat may have made up for them.
+        others: the ids of the first few other files in the recording.
+    """
+
+    path: Path | None
+    file_id: int | None
+    total: int
+    frames: int
+    lost: list[tuple[range, range]]
+    failed: int
+    others: list[int]
+
+    @property
+    def is_whole(self) -> bool:
+        return self.path is not None and not self.lost
+
+
+class Assembly:
+    """Collects the pieces of one file: that with `file_id`, or else the first to appear."""
+
+    def __init__(self, layout: FrameFormat, path: StrPath, file_id: int | None = None) -> None:
+        check_writable(path)
+        self._framing, self._path = Framing(layout.bits_per_frame), Path(path)
+        self._file_id, self._total, self._failed = file_id, 0, 0
+        self._have = bytearray()  # 1 for each index that has come
+        self._others: list[int] = []
+
+    def __enter__(self) -> "Assembly":
+        self._spool = tempfile.TemporaryFile(dir=self._path.resolve().parent)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._spool.close()
+
+    def add(self, frame: ReceivedFrame) -> None:
+        piece = self._framing.unpack(frame.bits)
+        if piece is None:
+            self._failed += 1
+            return
+        if self._file_id is None:
+            self._file_id = piece.file_id
+        if piece.file_id != self._file_id or (self._have and piece.total != self._total):
+            if piece.file_id not in self._others and len(self._others) < _MOST_OTHERS:
+                self._others.append(piece.file_id)
+            return
+        if not self._have:
+            self._total, self._have = piece.total, bytearray(self._framing.frames_for(piece.total))
+        self._have[piece.index] = 1
+        self._spool.seek(piece.index * self._framing.room)
+        self._spool.write(piece.data)
+
+    def finish(self) -> Delivery:
+        """Write the file if it is whole. Otherwise write PATH.partial, with zeros in its gaps."""
+        lost, target = list(self._lost()), None
+        if self._have:
+            self._spool.truncate(self._total)
+            if not lost and identify(self._spool) != (self._file_id, self._total):
+                raise OtfsError(
+                    f"{self._path} is not written: every frame's CRC holds, but the whole file "
+                    "does not match its hash"
+                )
+            target = Path(f"{self._path}.partial") if lost else self._path
+            with atomic_path(target) as scratch, scratch.open("wb") as file:
+                self._spool.seek(0)
+                shutil.copyfileobj(self._spool, file)
+        sizes = self._total, len(self._have)
+        return Delivery(target, self._file_id, *sizes, lost, self._failed, self._others)
+
+    def _lost(self) -> Iterator[tuple[range, range]]:
+        room = self._framing.room
+        for run in re.finditer(b"\0+", self._have):
+            yield range(*run.span()), range(run.start() * room, min(run.end() * room, self._total))

@@ -1,0 +1,1 @@
+"""A simulator's saved workspace, and the search for its conventions."""

@@ -1,0 +1,112 @@
+"""Which axis is which, in a user's arrays.
+
+A layout names the axes: B frames, A antennas, N Doppler, M delay, P paths and T time. A grid that
+is saved as a vector has both its letters, and the second one runs fastest.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._signal import MAX_ANTENNAS
+from .conventions import LAYOUTS, SAMPLE_LAYOUTS
+
+
+class Placement(NamedTuple):
+    """One way to see a variable as frames: `layout` names the axes of `shape`."""
+
+    name: str
+    layout: str
+    shape: tuple[int, ...]
+    grid: tuple[int, int]
+
+    def size(self, axis: str) -> int:
+        return self.shape[self.layout.index(axis)] if axis in self.layout else 1
+
+    @property
+    def order(self) -> str:
+        return self.layout.replace("A", "").replace("B", "")
+
+    def arrange(self, array: Array) -> Array:
+        """The variable as [B, A, N, M], or as [B, A, T]."""
+        wanted = "BAT" if "T" in self.layout else "BANM"
+        return _moved(array.reshape(self.shape), self.layout, wanted)
+
+
+def _moved(array: Array, layout: str, wanted: str) -> Array:
+    absent = "".join(axis for axis in wanted if axis not in layout)
+    array = array.reshape((1,) * len(absent) + array.shape)
+    return array.transpose([(absent + layout).index(axis) for axis in wanted])
+
+
+def squeezed(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(each for each in shape if each != 1)
+
+
+def grid_placements(
+    name: str, shape: tuple[int, ...], grids: Sequence[tuple[int, int]]
+) -> Iterator[Placement]:
+    """Every way to see an array as grids. A vector can only be one of `grids`."""
+    for layout in LAYOUTS:
+        at = min(layout.index("N"), layout.index("M"))
+        if len(layout) == len(shape):
+            found = [Placement(name, layout, shape, _grid_of(shape, layout))]
+        elif len(layout) == len(shape) + 1:
+            pairs = [(grid, grid if layout[at] == "M" else grid[::-1]) for grid in grids]
+            found = [
+                Placement(name, layout, (*shape[:at], *pair, *shape[at + 1 :]), grid)
+                for grid, pair in pairs
+                if math.prod(grid) == shape[at]
+            ]
+        else:
+            continue
+        yield from (each for each in found if each.size("A") <= MAX_ANTENNAS)
+
+
+def sample_placements(
+    name: str, shape: tuple[int, ...], grids: Sequence[tuple[int, int]]
+) -> Iterator[Placement]:
+    """Every way to see an array as the time samples of frames, with or without their guards."""
+    for grid in grids:
+        for layout in (each for each in SAMPLE_LAYOUTS if len(each) == len(shape)):
+            found = Placement(name, layout, shape, grid)
+            if 1 <= found.size("T") / math.prod(grid) < 2 and found.size("A") <= MAX_ANTENNAS:
+                yield found
+
+
+def _grid_of(shape: tuple[int, ...], layout: str) -> tuple[int, int]:
+    return shape[layout.index("M")], shape[layout.index("N")]
+
+
+def arrange_paths(array: Array, layout: str, sizes: Mapping[str, int]) -> Array | None:
+    """A path array as [B, A, P], if it has `layout`'s axes or is shared along some of them."""
+    for count in range(len(layout), 0, -1):
+        for axes in combinations(layout, count):
+            shape = [sizes[axis] for axis in axes]
+            if "P" in axes and squeezed(shape) == squeezed(array.shape):
+                moved = _moved(array.reshape(shape), "".join(axes), "BAP")
+                return np.broadcast_to(moved, [sizes[axis] for axis in "BAP"])
+    return None
+
+
+def arrange_taps(array: Array, place: Placement) -> Array | None:
+    """Taps for each sample as [B, A, L, T], with the axes for frames first or last."""
+    (size, slots), shape = place.grid, squeezed(array.shape)
+    frames, antennas = place.size("B"), place.size("A")
+    for layout in ("BALT", "BATL", "TLAB", "LTAB", "TLBA", "LTBA", "ALT", "ATL", "TLA", "LTA"):
+        for axes in (layout, layout.replace("L", "")):
+            kept = "".join(axis for axis in axes if axis in "LT" or place.size(axis) > 1)
+            found = dict(zip(kept, shape, strict=False))
+            if (
+                len(kept) == len(shape)
+                and all(found[axis] == place.size(axis) for axis in kept if axis in "BA")
+                and found.get("L", 1) <= size
+                and size * slots <= found["T"] <= 2 * size * (slots + 1)
+            ):
+                moved = _moved(array.reshape(shape), kept, "BALT")
+                return np.broadcast_to(moved, (frames, antennas, *moved.shape[2:]))
+    return None

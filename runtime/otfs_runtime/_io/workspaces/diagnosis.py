@@ -1,0 +1,85 @@
+"""When even the best reading does not fit its file, find what would."""
+
+import warnings
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import OtfsError
+from ..._radio import DEFAULT_PASSES, POOR_FIT_DB
+from .conventions import Conventions
+from .detection import detect_frames
+from .evidence import detected_cost, shapeless_cost
+from .flags import flags_of, spell
+from .frames import Loader, read_frames
+from .readings import ESTIMATED
+from .search import Choice, choose, trial_part
+from .workspace import Workspace
+
+_FACTS = ("names", "noise_var", "snr_db", "subcarrier_spacing", "sample_rate", "labels", "llr_sign")
+_WRONG_PILOTS = "the pilots' places or values are not those that were sent"
+
+
+def find_problem(choice: Choice, load: Loader, residual: Array) -> str | None:
+    poor = residual > POOR_FIT_DB
+    is_estimated = choice.best.reading.source == ESTIMATED
+    if poor.mean() <= 0.25:
+        return _no_constellation(choice, load) if is_estimated else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        cause = _wrong_flags(choice, load) or _inexact_paths(choice, load)
+    cause = cause or f"{_WRONG_PILOTS}, " * is_estimated + (
+        "the noise is understated (--noise-var or --snr-db), cells are empty or hold pilots "
+        "(--var mask=NAME), or the frames follow a signal model that was not tried (--guard)"
+    )
+    return (
+        f"in {poor.sum()} of {len(poor)} frames the residual is far above the stated noise "
+        f"(by {np.median(residual[poor]):.1f} dB). Likely cause: {cause}"
+    )
+
+
+def _no_constellation(choice: Choice, load: Loader) -> str | None:
+    """An estimate can pass its own errors off as noise, so the residual alone proves little."""
+    readings, reading = choice.readings, choice.best.reading
+    frames = read_frames(load, readings, reading, trial_part(readings, reading))
+    if detected_cost(detect_frames(load, frames))[0] < shapeless_cost(frames):
+        return None
+    return (
+        f"the symbols show no constellation with the estimated channel: {_WRONG_PILOTS}, or the "
+        "SNR is too low"
+    )
+
+
+def _wrong_flags(choice: Choice, load: Loader) -> str | None:
+    """Search again, free of the flags and of the modulation that the file states."""
+    space = choice.readings.workspace
+    facts = Conventions(**{name: getattr(space.given, name) for name in _FACTS})
+    free = Workspace(space.variables, facts, None)
+    free.grids = space.grids
+    try:
+        is_stated = bool(free.modulations) and not space.sent
+    except OtfsError:
+        is_stated = True
+    if facts == space.given and not (is_stated or space.model):
+        return None
+    free.modulations = []
+    try:
+        other = choose(free, load)
+    except OtfsError:
+        return None
+    if other.rivals or other.best.residual_db > POOR_FIT_DB / 2:
+        return None
+    ours = flags_of(choice.readings, choice.best)
+    flags = {k: v for k, v in flags_of(other.readings, other.best).items() if ours.get(k) != v}
+    return f"a convention is not as given; the frames fit with {spell(flags)}" if flags else None
+
+
+def _inexact_paths(choice: Choice, load: Loader) -> str | None:
+    reading = choice.best.reading
+    frames = read_frames(load, choice.readings, reading, trial_part(choice.readings, reading))
+    try:
+        after = detect_frames(load, frames, DEFAULT_PASSES).residual_db
+    except OtfsError:  # taps cannot be refined
+        return None
+    is_mended = np.median(after) < POOR_FIT_DB / 2
+    return "the gains or Dopplers are inexact; give --refine" if is_mended else None

@@ -1,0 +1,259 @@
+"""Find the reading that explains a file's first frames best, and any that rival it."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import OtfsError
+from ..._radio import POOR_FIT_DB
+from .detection import Detected, detect_frames, noise_floor, power
+from .evidence import detected_cost, known_cost, saving, shapeless_cost
+from .frames import Loader, StoredFrames, read_frames
+from .readings import Reading, Readings
+from .truth import match_bits
+from .workspace import Workspace
+
+# A wrong choice for one of these hides the evidence for the others, so they are tried together.
+_COUPLED = (
+    "place",
+    "source",
+    "sent",
+    "modulation",
+    "guard",
+    "length",
+    "pulse",
+    "doppler_unit",
+    "doppler_sign",
+)
+# These turn the paths' phases by a few degrees each, and one can stand in for another.
+_FINE = ("doppler_unit", "doppler_phase", "time_origin")
+_NO_DEFAULT = ("place", "modulation", "pulse")
+_NARROW_SAMPLES = 1024
+_WIDE_SAMPLES = 4096
+_CLOSE_FIT_DB = 1.0
+_MOST_FRAMES = 8
+_MOST_LISTED = 2000
+_MOST_WORK = 200.0  # for the combinations, in detections of one small frame with a few taps
+_STARTS = 2
+_SURE_NATS = (
+    0.25  # per sample, below the cost of Gaussian symbols; a wrong reading cannot get there
+)
+_CLEAR_NATS = 8.0
+_DOUBT_SHARE = 0.05  # the measure's own error, as a share of the doubt in the bits
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A reading's cost, in nats, on the first frames.
+
+    `is_sure` says that it explains most of y, and `symbols` are those detected, if any.
+    """
+
+    reading: Reading
+    cost: float
+    scale: float
+    residual_db: float
+    is_sure: bool
+    doubt: float = 0.0
+    work: float = 1.0
+    symbols: Array | None = None
+
+    @property
+    def fits(self) -> bool:
+        return self.residual_db <= POOR_FIT_DB
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The best reading. `rivals` fit about as well, and give other bits."""
+
+    readings: Readings
+    best: Trial
+    rivals: list[Trial]
+
+
+def trial_part(readings: Readings, reading: Reading, samples: int = _WIDE_SAMPLES) -> slice:
+    """A batch that might be one frame's antennas is taken whole, for a fair comparison."""
+    place = reading.place
+    if readings.may_have_antennas and len(place.layout) - len(place.order) == 1:
+        return slice(_MOST_FRAMES)
+    return slice(min(max(samples // (math.prod(place.grid) * place.size("A")), 1), _MOST_FRAMES))
+
+
+def choose(workspace: Workspace, load: Loader) -> Choice:
+    """Grids are tried before time samples, and stored symbols before detection."""
+    choices: list[Choice] = []
+    errors: list[OtfsError] = []
+    for as_samples in (False, True):
+        readings = Readings(workspace, as_samples)
+        for uses_sent in (True, False)[not workspace.sent :]:
+            search = _Search(readings, load, uses_sent, _NARROW_SAMPLES)
+            with warnings.catch_warnings():  # wrong readings have guards that are too short
+                warnings.simplefilter("ignore")
+                best = search.run()
+                errors += search.errors[:1]
+                if best is None or (uses_sent and not best.is_sure):
+                    continue
+                choices.append(search.confirm(best))
+            break
+        errors += readings.errors
+        if choices and choices[-1].best.fits:
+            return choices[-1]
+    if not choices:
+        raise errors[0] if errors else workspace.no_frames()
+    return choices[0]
+
+
+class _Search:
+    def __init__(self, readings: Readings, load: Loader, uses_sent: bool, samples: int) -> None:
+        self._readings, self._load, self._uses_sent = readings, load, uses_sent
+        self._samples = samples
+        self._trials: dict[Reading, Trial | None] = {}
+        self.errors: list[OtfsError] = []
+        # With no stored channel, only the constellation shows the pilots' place and scale.
+        self._hidden = ("pilots", "scale") if readings.is_estimated else ()
+
+    def run(self) -> Trial | None:
+        """Try the likelier combinations first, and follow up any that explains most of y."""
+        first = self._best(self._readings.combine(("place", "modulation", "noise", *self._hidden)))
+        if first and not first.is_sure:
+            first = self._sweep(first, ("transform", "mask", "scale"))
+        tried: list[Trial] = []
+        for trial in self._combinations(first):
+            if trial.is_sure and all(trial.cost < each.cost for each in tried):
+                end = self._descend(trial)
+                if end.residual_db < _CLOSE_FIT_DB:
+                    return end
+                tried.append(end)
+            tried.append(trial)
+            if sum(each.work for each in tried) > _MOST_WORK:
+                break
+        starts = sorted(dict.fromkeys(tried), key=lambda each: each.cost)[:_STARTS]
+        return min(map(self._descend, starts), key=lambda each: each.cost, default=None)
+
+    def _combinations(self, first: Trial | None) -> Iterator[Trial]:
+        if first:
+            yield first
+        listed = self._readings.combine(_COUPLED + self._hidden, first.reading if first else None)
+        ordered = sorted(islice(listed, _MOST_LISTED), key=self._readings.cost)
+        yield from filter(None, map(self._try, ordered))
+
+    def confirm(self, best: Trial) -> Choice:
+        """Settle what is close on more frames, if the file has them."""
+        readings, rivals = self._readings, self.rivals(best)
+        taken = trial_part(readings, best.reading, self._samples).stop
+        if taken >= min(trial_part(readings, best.reading).stop, best.reading.place.size("B")):
+            return Choice(readings, best, rivals)
+        wide = _Search(readings, self._load, self._uses_sent, _WIDE_SAMPLES)
+        close = [*readings.combine(_FINE, best.reading), *(each.reading for each in rivals[:8])]
+        found = wide._best(close)
+        if found is None:
+            raise wide.errors[0]
+        found = found if best.is_sure and found.fits else wide._descend(found)
+        return Choice(readings, found, wide.rivals(found))
+
+    def rivals(self, best: Trial) -> list[Trial]:
+        if self._uses_sent:
+            return []
+        trials = sorted(filter(None, self._trials.values()), key=lambda each: each.cost)
+        found = [each for each in trials if self._is_rival(best, each)]
+        open_ = self._readings.options(best.reading, "modulation")
+        if len(open_) > 1 and best.reading.modulation == "64qam" and not best.is_sure:
+            # Anything that no reading explains looks like the densest constellation.
+            frames = self._read(best.reading)
+            if (
+                best.cost
+                > shapeless_cost(frames) * self._weight(best.reading, frames) - _CLEAR_NATS
+            ):
+                others = self._readings.neighbours(best.reading, "modulation")
+                found += [each for each in map(self._try, others) if each and each is not best]
+        return found
+
+    def _is_rival(self, best: Trial, other: Trial) -> bool:
+        ours, theirs = best.reading, other.reading
+        gap = other.cost - best.cost
+        has_default = all(getattr(ours, each) == getattr(theirs, each) for each in _NO_DEFAULT)
+        margin = _CLEAR_NATS + _DOUBT_SHARE * max(best.doubt, other.doubt) * (not has_default)
+        if gap >= margin or best.symbols is None or other.symbols is None:
+            return False
+        if ours.modulation != theirs.modulation:
+            return True
+        if best.symbols.shape != other.symbols.shape:
+            return True
+        return bool(power(best.symbols - other.symbols).mean() > (0.05 if has_default else 0.02))
+
+    def _sweep(self, best: Trial, fields: Iterable[str]) -> Trial:
+        for field in fields:
+            others = self._readings.neighbours(best.reading, field)
+            best = self._best([best.reading, *others]) or best
+        return best
+
+    def _descend(self, best: Trial) -> Trial:
+        """Change one choice at a time, until no change is for the better."""
+        while True:
+            start = best
+            fine = self._readings.combine(_FINE, best.reading)
+            best = self._sweep(self._best([best.reading, *fine]) or best, Reading._fields)
+            if best is start:
+                return best
+
+    def _best(self, readings: Iterable[Reading]) -> Trial | None:
+        return min(filter(None, map(self._try, readings)), key=lambda t: t.cost, default=None)
+
+    def _try(self, reading: Reading) -> Trial | None:
+        if reading not in self._trials:
+            try:
+                self._trials[reading] = self._score(reading)
+            except OtfsError as error:  # the file cannot be read in that way at all
+                self._trials[reading] = None
+                self.errors.append(error)
+        return self._trials[reading]
+
+    def _read(self, reading: Reading) -> StoredFrames:
+        part = trial_part(self._readings, reading, self._samples)
+        return read_frames(self._load, self._readings, reading, part)
+
+    def _weight(self, reading: Reading, frames: StoredFrames) -> float:
+        """Readings may take different numbers of samples, so each counts as if it took as many."""
+        place = reading.place
+        most = min(math.prod(place.shape), _MOST_FRAMES * math.prod(place.grid), self._samples)
+        return most / frames.y.size
+
+    def _score(self, reading: Reading) -> Trial | None:
+        if self._uses_sent and not reading.sent:
+            return None
+        frames, prior = self._read(reading), self._readings.cost(reading)
+        weight = self._weight(reading, frames)
+        work = (1 + frames.y.size / 1024 * (1 + frames.taps.values.shape[-2] / 8)) / 2.5
+        if self._uses_sent and frames.sent is not None:
+            error = frames.y - frames.through(frames.sent)
+            left, noise, whole = power(error), noise_floor(frames), power(frames.y)
+            is_sent = left.sum() < min(max(0.3 * whole.sum(), 2 * noise.sum()), whole.sum())
+            residual = float(10 * np.log10(np.median(left / noise) + 1e-30))
+            cost = known_cost(frames, error) * weight + prior
+            return Trial(reading, cost, frames.scale, residual, is_sent, work=work / 4)
+        found = detect_frames(self._load, frames)
+        cost, doubt = detected_cost(found)
+        cost -= self._saved_by_bits(reading, found)
+        if not math.isfinite(cost):
+            raise OtfsError("y, the gains and the noise are too far apart in size to compare")
+        return Trial(
+            reading,
+            cost * weight + prior,
+            frames.scale,
+            float(np.median(found.residual_db)),
+            is_sure=shapeless_cost(frames) - cost > _SURE_NATS * frames.y.size,
+            doubt=doubt * weight,
+            work=work * (3 if frames.rest else 1),
+            symbols=found.detection.symbols,
+        )
+
+    def _saved_by_bits(self, reading: Reading, found: Detected) -> float:
+        llr, mask = found.detection.llr, found.frames.mask
+        stored = match_bits(self._readings.workspace, reading.place, llr, mask)
+        return saving(int(mask.sum()) * llr.shape[-1], stored.errors) if stored else 0.0

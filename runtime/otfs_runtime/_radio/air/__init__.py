@@ -1,0 +1,1 @@
+"""What is sent: the frame format, the pulse, the transmitter and the payload."""

@@ -1,0 +1,42 @@
+"""Bits to IQ samples."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._arrays import Array
+from ..._errors import OtfsError
+from ..._signal import Qam, to_samples
+from .format import FrameFormat, check_format
+from .pulse import pulse_reach, shape
+
+
+class Transmitter:
+    """Builds frames. Data symbols have unit energy, and the preamble unit power."""
+
+    def __init__(self, frame_format: FrameFormat | None = None) -> None:
+        self.format = check_format(frame_format)
+
+    def transmit(self, bits: ArrayLike, *, tails: bool = False) -> Array:
+        """complex64 samples of back-to-back frames, `samples_per_frame` for each.
+
+        Args:
+            bits: [B, bits_per_frame], or flat.
+            tails: keep the pulse's rise before the first frame and its fall after the last, which
+                are equally long. Without them, a shaped burst's last few symbols are distorted.
+        """
+        layout, qam, array = self.format, Qam(self.format.modulation), np.asarray(bits)
+        size = layout.bits_per_frame
+        if not (array.shape[1:] == (size,) or (array.ndim == 1 and len(array) % size == 0)):
+            raise OtfsError(
+                f"bits: must fill whole frames of {size} bits, got shape {list(array.shape)}"
+            )
+        count = array.size // size
+        grids = np.tile(layout.pilots, (count, 1, 1))
+        labels = array.reshape(count, size // qam.bits_per_symbol, qam.bits_per_symbol)
+        grids[:, layout.data_mask] = qam.modulate(labels)
+        body = to_samples(grids, None if layout.guard == "slot-zp" else layout._guard)
+        samples = np.hstack([np.tile(layout.preamble, (count, 1)), body]).ravel()
+        if (step := layout.samples_per_symbol) > 1:
+            cut = 0 if tails else step * pulse_reach(layout.rolloff)
+            samples = shape(samples, step, layout.rolloff)[cut : -cut or None]
+        return samples.astype(np.complex64)

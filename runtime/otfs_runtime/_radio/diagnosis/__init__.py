@@ -1,0 +1,1 @@
+"""Whether a stream is in the stated format, and which format it is in."""

@@ -1,0 +1,82 @@
+"""Find the sample rate, the pulse or the guard that a stretch of samples really has."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._detector import Detector
+from ..._errors import OtfsError
+from ..._signal import GUARDS
+from ..air.format import FrameFormat
+from ..setup import Setup, swapped
+from ..taps.tap_reader import Reading, TapReader
+
+Readers = Callable[[str], TapReader]  # for the stated format with each guard
+
+# The rates to which RTL-SDR, HackRF, Airspy and USRP radios are commonly set, in MS/s.
+_COMMON_RATES = (1, 1.024, 1.92, 2, 2.048, 2.4, 2.5, 2.56, 3, 3.2, 3.84, 4, 5, 7.68, 8, 10)
+_COMMON_SHAPINGS = (1, 2, 3, 4, 8)
+_MOST_STEP = 16  # samples per symbol
+_FRAMES = 3  # the most that are examined
+_MOST_BER = 0.25  # that a frame may expect, and still count
+_LEAST_SNR, _LEAD = 5.0, 2.5  # as power ratios: what another setup must reach, and win by
+
+
+def readers_for(layout: FrameFormat, detector: Detector) -> Readers:
+    """Each reader is made when it is first asked for."""
+    return functools.cache(
+        lambda guard: TapReader(dataclasses.replace(layout, guard=guard), detector)
+    )
+
+
+def other_sampling(readers: Readers, samples: Array, focus: slice, stated: Setup) -> Setup | None:
+    """A common other setup in which the frames in `focus` come out much clearer, if any."""
+
+    def clarity(setup: Setup) -> float:
+        length = max(focus.stop - focus.start, (_FRAMES + 1) * setup.frame_length)
+        window = samples[focus.start :][:length]
+        window = swapped(window) if setup.swap_iq != stated.swap_iq else window
+        stream, found = readers(setup.layout.guard).open(setup, 0, 1), []
+        for piece in [*np.array_split(window, len(window) // setup.frame_length + 1), None]:
+            readings = map(Reading._make, stream.push(piece, True))
+            found += [each for each in readings if each.has_frame and not each.is_cut_short]
+            if len(found) >= _FRAMES:
+                break
+        ratios = [_clarity_of(each) for each in found]
+        return float(np.median(ratios)) if ratios else 0.0
+
+    scores = {setup: clarity(setup) for setup in _rivals(stated)}
+    best = max(scores, key=scores.__getitem__)
+    is_better = scores[best] > _LEAST_SNR and scores[best] > _LEAD * clarity(stated)
+    return best if is_better else None
+
+
+def _clarity_of(reading: Reading) -> float:
+    has_data = reading.errors < _MOST_BER * len(reading.bits)
+    return has_data * reading.power / reading.noise / max(reading.misfit, 1)
+
+
+def _rivals(stated: Setup) -> Iterator[Setup]:
+    if not stated.is_plain:  # for a plain one, `survey` also finds what else is wrong
+        yield dataclasses.replace(
+            stated, swap_iq=not stated.swap_iq, carrier_offset=-stated.carrier_offset
+        )
+    for guard in GUARDS:
+        with contextlib.suppress(OtfsError):  # its zeros may leave no room for data
+            if guard != stated.layout.guard:
+                yield dataclasses.replace(
+                    stated, layout=dataclasses.replace(stated.layout, guard=guard)
+                )
+    for shaping in _COMMON_SHAPINGS:
+        layout = dataclasses.replace(stated.layout, samples_per_symbol=shaping)
+        rival = dataclasses.replace(stated, layout=layout)
+        if layout != stated.layout and 1 <= rival.step <= _MOST_STEP:
+            yield rival
+    for rate in (1e6 * each for each in _COMMON_RATES):
+        rival = dataclasses.replace(stated, recording_rate=rate)
+        if rate != stated.rate and 1 <= rival.step <= _MOST_STEP:
+            yield rival

@@ -1,0 +1,278 @@
+"""Find the format that a stretch of samples was really sent in, and word the difference."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import OtfsError
+from ..._signal import MODULATIONS
+from ..air.format import PREAMBLE_SIGNS, FrameFormat
+from ..paths.extract import preamble_profile
+from ..paths.sync import SURE_MATCH, PreambleFinder
+from ..paths.tones import strongest_tone
+from ..setup import Setup, swapped
+from .audit import CLEAR_SHAPE, Audit, audit_cuts, pilot_level
+from .envelope import Geometry, geometries
+
+_SEGMENTS = (32, 64, 128, 256)
+_FRAMES = 4  # the most that one survey examines
+_SHARP = 1.5  # see `Audit.blur`
+_LEGIBLE = 0.25  # with more noise than this, nothing looks blurred
+_MARGIN = 40.0  # nats by which another format must win
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """One frame's best format, and the nats by which it beats the stated one."""
+
+    layout: FrameFormat
+    offset: float
+    alias: int
+    audit: Audit
+    margin: float
+
+
+def survey(
+    samples: Array, focus: slice, stated: Setup, centre: float, *, unseen: bool = False
+) -> str | None:
+    """Why the frames whose preambles lie in `focus` do not fit, or None if no cause shows.
+
+    Args:
+        centre: the carrier offset that the receiver follows, in turns per sample.
+        unseen: the receiver found no frame here, so a pilot too weak to see is a cause too.
+    """
+    layout = stated.layout
+    swap, segment, starts, offsets = _preambles(samples, focus, layout)
+    samples = swapped(samples) if swap else samples
+    foreign = swap or segment != layout.segment_length
+    ends = [*starts[1:], len(samples)]
+    places = list(zip(starts, ends, offsets, strict=False))[:_FRAMES]
+    groups: dict[tuple[FrameFormat, bool], list[_Reading]] = defaultdict(list)
+    for start, end, offset in places:
+        if reading := _Site(samples, start, end, offset, segment, layout).read(foreign, unseen):
+            if not foreign and abs(reading.offset - centre) * segment < 0.5:
+                reading = dataclasses.replace(reading, alias=0)
+            groups[reading.layout, reading.alias != 0].append(reading)
+    readings = max(groups.values(), key=lambda group: sum(r.audit.nats for r in group), default=[])
+    found = dataclasses.replace(stated, swap_iq=stated.swap_iq != swap)
+    if swap:
+        found = dataclasses.replace(found, carrier_offset=-stated.carrier_offset)
+    if _convince(readings, len(places), layout, foreign or unseen):
+        found = _with_readings(found, readings)
+    elif segment != layout.segment_length:
+        return (
+            f"{'I and Q are swapped (--swap-iq), and ' * swap}the preamble is that of a "
+            f"--max-delay from {_guards(segment)[0]} to {_guards(segment)[-1]}"
+        )
+    cause = describe(stated, found) or _wide_spread(samples, places, layout)
+    if cause is None and unseen and len(places) > 1:
+        return "there are preambles, but no pilot follows them; check --pilot-db and --grid"
+    return cause
+
+
+def describe(stated: Setup, found: Setup) -> str | None:
+    """The causes, then the flags that turn `stated` into `found`."""
+    ours, theirs, causes, flags = stated.layout, found.layout, [], []
+
+    def note(differs: bool, cause: str, flag: str) -> None:
+        if differs:
+            causes.append(cause)
+            flags.append(flag)
+
+    grid, hz = f"{theirs.delay_bins}x{theirs.doppler_bins}", f"{found.carrier_offset:.0f}"
+    delay, prefix, pilot = theirs.max_delay, theirs.prefix_length, f"{theirs.pilot_db:g}"
+    name = theirs.modulation
+    swap_flag = "--swap-iq" if found.swap_iq else "no --swap-iq"
+    note(found.swap_iq != stated.swap_iq, "I and Q are swapped", swap_flag)
+    moved = found.carrier_offset != stated.carrier_offset
+    note(moved, f"the carrier offset is near {hz} Hz", f"--carrier-offset {hz}")
+    rate, shaping = f"{found.rate:.10g}", theirs.samples_per_symbol
+    note(found.rate != stated.rate, f"the sample rate is {rate} Hz", f"--recording-rate {rate}")
+    note(
+        shaping != ours.samples_per_symbol,
+        f"there are {shaping} samples per symbol" if shaping > 1 else "the symbols are not shaped",
+        f"--samples-per-symbol {shaping}",
+    )
+    note(grid != f"{ours.delay_bins}x{ours.doppler_bins}", f"the grid is {grid}", f"--grid {grid}")
+    note(theirs.guard != ours.guard, f"the guard is {theirs.guard}", f"--guard {theirs.guard}")
+    note(delay != ours.max_delay, f"the guards are {delay} samples", f"--max-delay {delay}")
+    implied = delay if ours.cyclic_prefix is None else ours.cyclic_prefix
+    note(prefix != implied, f"the prefix is {prefix} samples", f"--cyclic-prefix {prefix}")
+    note(theirs.pilot_db != ours.pilot_db, f"the pilot is {pilot} dB", f"--pilot-db {pilot}")
+    note(name != ours.modulation, f"the modulation is {name}", f"--modulation {name}")
+    return f"{', '.join(causes)}; give {' '.join(flags)}" if causes else None
+
+
+def _guards(segment: int) -> range:
+    return range(0 if segment == _SEGMENTS[0] else segment // 4, segment // 2)
+
+
+def _preambles(
+    samples: Array, focus: slice, layout: FrameFormat
+) -> tuple[bool, int, list[int], list[float]]:
+    """The kind of preamble that matches best, as a swap and a segment length, and its places."""
+    stated, best = (False, layout.segment_length), SURE_MATCH
+    kinds = [(swap, segment) for segment in (stated[1], *_SEGMENTS) for swap in (False, True)]
+    result: tuple[bool, int, list[int], list[float]] = (*stated, [], [])
+    for swap, segment in dict.fromkeys(kinds):
+        finder = PreambleFinder(
+            FrameFormat(delay_bins=segment, doppler_bins=8, max_delay=segment // 2 - 1)
+        )
+        window = np.pad(swapped(samples[focus]) if swap else samples[focus], finder.reach)
+        starts, offsets, matches = finder.find(window)
+        if matches.max(initial=0) > best:
+            best, sure = matches.max(), matches > SURE_MATCH
+            starts = starts[sure] + focus.start - finder.reach
+            result = (swap, segment, starts.tolist(), offsets[sure].tolist())
+        if best > 0.8:
+            break
+    return result
+
+
+class _Site:
+    """One preamble, and the samples from it on."""
+
+    def __init__(
+        self, samples: Array, start: int, end: int, offset: float, segment: int, stated: FrameFormat
+    ) -> None:
+        self._offset, self._segment, self._stated = offset, segment, stated
+        body = max(start + len(PREAMBLE_SIGNS) * segment, 0)
+        self._power = np.pad(abs(samples[body:end]).astype(float) ** 2, (0, segment))
+        self._start = start + 4 * segment
+        self._samples = np.pad(samples, (4 * segment, 8 * segment + stated.samples_per_frame))
+
+    def read(self, foreign: bool, unseen: bool) -> _Reading | None:
+        """The best reading that the envelope suggests, unless it suggests the stated one."""
+        stated, segment = self._stated, self._segment
+        lead = stated.prefix_length + stated.max_delay
+        own = Geometry(stated.delay_bins, stated.doppler_bins, stated.max_delay, lead)
+        # An aliased offset passes for another prefix. The preamble's ends tell them apart roughly,
+        # and the constellation finely.
+        aliases = np.arange(-segment // 2, segment // 2 + 1)
+        firsts = self._start + aliases - segment // 2
+        profiles = preamble_profile(
+            self._samples, firsts, self._offset + aliases / segment, segment
+        )
+        strengths = profiles[:, segment // 2 - 1 : segment // 2 + 2].max(1)
+        echoes = profiles[strengths.argmax()]
+        echoes = np.maximum(echoes - 2 * np.median(echoes), 0) + 1e-300
+        shapes = geometries(self._power, echoes, _guards(segment), stated.delay_bins)
+        if not shapes or (shapes[0] == own and not foreign and not unseen):
+            return None
+        likely = aliases[strengths > 0.8 * strengths.max()].tolist()
+        first = 0 if 0 in likely else int(aliases[strengths.argmax()])
+        tried = {shape: self._attempt(shape, first) for shape in shapes}
+        shape = max(shapes, key=lambda each: _margin(tried[each]))
+        if (reading := tried[shape]) and not _is_sharp(reading):
+            for slots in (shape.doppler_bins - 1, shape.doppler_bins + 1):
+                other = dataclasses.replace(shape, doppler_bins=slots)
+                tried[other] = self._attempt(other, first)
+            shape = max(tried, key=lambda each: _margin(tried[each]))
+        prefixes = (shape.max_delay, stated.prefix_length)
+        others = {first - 1, first + 1, *(shape.lead - shape.max_delay - p for p in prefixes)}
+        others = others.intersection(likely) - {first}
+        best = max([tried[shape], *(self._attempt(shape, k) for k in others)], key=_margin)
+        if best and best.alias != first:
+            again = (self._attempt(each, best.alias) for each in shapes if each != shape)
+            best = max([best, *again], key=_margin)
+        if best is None or (best.audit.shape < CLEAR_SHAPE and not (unseen and shape == own)):
+            return None
+        rival = None if foreign else self._attempt(own, 0)
+        if rival is None:
+            return best
+        if rival.audit.nats > 0 and _clarity(best) < 0.9 * _clarity(rival):
+            return None
+        # A grid that is too long gains nats from the silence that it takes in, but no shape.
+        margin = max(best.margin - rival.margin, best.audit.shape - rival.audit.shape)
+        return dataclasses.replace(best, margin=margin)
+
+    def _attempt(self, shape: Geometry, alias: int) -> _Reading | None:
+        try:
+            layout = dataclasses.replace(
+                self._stated,
+                delay_bins=shape.delay_bins,
+                doppler_bins=shape.doppler_bins,
+                max_delay=shape.max_delay,
+                cyclic_prefix=shape.lead - shape.max_delay - alias,
+            )
+        except OtfsError:  # no transmitter sends that
+            return None
+        start, turns = self._start + alias, self._offset + alias / self._segment
+        if start + layout.samples_per_frame + 2 * self._segment > len(self._samples):
+            return None
+        (result,) = audit_cuts(self._samples, np.array([start]), np.array([turns]), layout)
+        # Between equal fits, the offset that the receiver took stands.
+        return _Reading(layout, turns, alias, result, result.nats - CLEAR_SHAPE / 2 * (alias != 0))
+
+
+def _margin(reading: _Reading | None) -> float:
+    return reading.margin if reading else -np.inf
+
+
+def _is_sharp(reading: _Reading) -> bool:
+    audit = reading.audit
+    return audit.blur < _SHARP and audit.noise_var < _LEGIBLE and not audit.patterned
+
+
+def _clarity(reading: _Reading) -> float:
+    return reading.audit.shape / int(reading.layout.data_mask.sum())
+
+
+def _convince(readings: list[_Reading], frames: int, stated: FrameFormat, unread: bool) -> bool:
+    if not readings or 2 * len(readings) < frames:
+        return False
+    # Part of a frame that was cut short, or is still coming in, passes for a blurred smaller grid.
+    if len(readings) < 3 and not any(_is_sharp(each) for each in readings):
+        return False
+    # Timing from the pilot reads many frames rightly despite a wrong prefix, so those gain nothing.
+    found = readings[0].layout
+    same = ("delay_bins", "doppler_bins", "max_delay")
+    agreed = len(readings) >= 3 and all(getattr(found, k) == getattr(stated, k) for k in same)
+    return unread or agreed or sum(each.margin for each in readings) > _MARGIN
+
+
+def _with_readings(setup: Setup, readings: list[_Reading]) -> Setup:
+    layout, audits = readings[0].layout, [each.audit for each in readings]
+    totals = {name: sum(each.shapes[name] for each in audits) for name in MODULATIONS}
+    totals[layout.modulation] += CLEAR_SHAPE
+    modulation = max(totals, key=totals.__getitem__)
+    pilot_db = pilot_level(audits, modulation)
+    if abs(pilot_db - layout.pilot_db) < 1:
+        pilot_db = layout.pilot_db
+    layout = dataclasses.replace(layout, modulation=modulation, pilot_db=pilot_db)
+    hz = setup.carrier_offset
+    if readings[0].alias:
+        turns = hz / layout.sample_rate + np.median([each.offset for each in readings])
+        hz = float(f"{((turns + 0.5) % 1 - 0.5) * layout.sample_rate:.3g}")
+    return Setup(layout, setup.swap_iq, hz)
+
+
+def _wide_spread(
+    samples: Array, places: Sequence[tuple[int, int, float]], layout: FrameFormat
+) -> str | None:
+    """Look for strong echoes of the pilot that lie much further apart than the guards allow."""
+    size, length, guard = layout.delay_bins, layout.doppler_bins, layout.max_delay
+    widest = 0
+    for start, end, _ in places:
+        first = max(start + layout.samples_per_frame - size * length + guard - size // 2, 0)
+        body = samples[first : first + size * length]
+        if len(body) < size * length or end - start < layout.samples_per_frame - guard:
+            continue
+        columns = body.reshape(length, size).T.astype(complex)
+        peak, _ = strongest_tone(columns)
+        pure = peak > 0.6 * (abs(columns) ** 2).sum(1)
+        delays = np.flatnonzero(pure & (peak > 0.1 * peak.max()) & (peak > 8 * np.median(peak)))
+        gaps = np.diff(delays, append=delays[:1] + size)
+        # Echoes that recur every half slot are the pilots of a narrower grid.
+        if peak @ np.roll(peak, size // 2) < 0.7 * peak @ peak:
+            widest = max(widest, size - int(gaps.max(initial=0) or size))
+    if widest < 1.5 * guard + 2:
+        return None
+    return (
+        f"the delay spread is {widest} samples or more, beyond the guards of {guard}; "
+        "both ends need a larger --max-delay"
+    )

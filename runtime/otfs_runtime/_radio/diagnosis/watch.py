@@ -1,0 +1,196 @@
+"""Decide, over a stream, whether its frames are in the format that the receiver was told."""
+
+import dataclasses
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._signal import MODULATIONS
+from ..setup import Setup
+from .audit import CLEAR_SHAPE, Audit, pilot_level
+from .survey import describe
+
+# Evidence for a rival to the format is a sum of nats over frames, held between two bounds so that
+# it can follow a change.
+_FLOOR, _SETTLED, _CONVINCED, _CEILING = -12.0, -8.0, 12.0, 40.0
+_ROUTINE = 32  # one frame in so many is audited without cause
+_AUDIT_BURST, _AUDIT_SHARE = 48.0, 1 / 16
+# A fading channel makes many frames odd. So once this many have been sound, and the evidence has
+# settled, only an unbroken run of as many odd ones reopens the question.
+_PROOF, _PROVEN_BURST = 6, 4.0
+_ODD_RUN = 3  # odd frames in a row that start a survey, until then
+_RECOVERY = 8  # sound frames in a row that end a survey's doubt
+_LONGEST_PAUSE = 1024  # frames between surveys that find nothing
+_WINDOW = 1 << 16  # samples that a survey can look back on
+_STRETCH = 256  # samples over which loudness is measured
+_LEVEL = "pilot level"
+
+
+class Surveyor(Protocol):
+    """As `survey`."""
+
+    def __call__(
+        self, samples: Array, focus: slice, stated: Setup, centre: float, *, unseen: bool = False
+    ) -> str | None: ...
+
+
+class FormatWatch:
+    """Weighs the audits of frames, surveys the samples when they look wrong, and bounds both.
+
+    Attributes:
+        centre: of a preamble's possible carrier offsets, the nearest to this one is tried first.
+            In turns per sample.
+        settled: whether the evidence is firmly for the stated modulation and pilot level.
+    """
+
+    def __init__(self, setup: Setup, surveyor: Surveyor) -> None:
+        self._setup, self._survey, self.centre = setup, surveyor, 0.0
+        self._length, self._confirmed = setup.frame_length, -_ROUTINE
+        rivals = [name for name in (*MODULATIONS, _LEVEL) if name != setup.layout.modulation]
+        self._evidence = dict.fromkeys(rivals, 0.0)
+        self.settled = False
+        self._audits: deque[Audit] = deque(maxlen=32)
+        self._credit, self._frames, self._found = _AUDIT_BURST, 0, False
+        self._surveyed: str | None = None
+        self._weighed: str | None = None
+        self._sound_run, self._next_survey, self._pause = 0, 0, 1
+        self._sound_frames = self._odd_frames = self._odd_run = 0
+        # The latest samples end at the stream's sample `_end`, and hold no frame after `_quiet`.
+        self._blocks: deque[Array] = deque()
+        self._held = self._end = self._quiet = self._sound_until = self._windows = 0
+        self._loudest: tuple[float, Array] | None = None
+
+    @property
+    def doubt(self) -> str | None:
+        return self._surveyed or self._weighed
+
+    @property
+    def _is_proven(self) -> bool:
+        return self.settled and self._sound_frames >= _PROOF > self._odd_run and not self.doubt
+
+    @property
+    def leaning(self) -> bool:
+        """Whether a rival is ahead, though not yet by enough for a doubt."""
+        return not self.doubt and max(self._evidence.values()) > _CONVINCED / 4
+
+    def hear(self, block: Array) -> None:
+        """Take the stream's next samples."""
+        self._blocks.append(block)
+        self._held, self._end = self._held + len(block), self._end + len(block)
+        while self._held - len(self._blocks[0]) >= _WINDOW + self._length:
+            self._held -= len(self._blocks.popleft())
+
+    def spend(self, audits: float) -> bool:
+        """Whether the budget allows so many audits, which it then counts. Negative gives back."""
+        if audits > self._credit - (_AUDIT_BURST - _PROVEN_BURST) * (
+            self._is_proven and audits > 0
+        ):
+            return False
+        self._credit -= audits
+        return True
+
+    def wants_audit(self, suspicious: bool) -> bool:
+        """Ask once for each frame."""
+        self._frames += 1
+        self._credit = min(self._credit + _AUDIT_SHARE, _AUDIT_BURST)
+        wanted = suspicious or not self.settled or self._surveyed is not None
+        is_due = self._frames % _ROUTINE == 0 and self._frames >= self._confirmed + _ROUTINE
+        return is_due or (wanted and self.spend(1))
+
+    def confirm(self) -> None:
+        """Note a frame whose detection itself showed the format, in place of `wants_audit`."""
+        self._confirmed = self._frames = self._frames + 1
+        self._credit = min(self._credit + _AUDIT_SHARE, _AUDIT_BURST)
+        if not self.settled:
+            self._count(dict.fromkeys(self._evidence, _FLOOR))
+
+    def weigh(self, audit: Audit) -> None:
+        """Count a whole frame's evidence on the modulation and the pilot level."""
+        if audit.shape < CLEAR_SHAPE:
+            return
+        layout = self._setup.layout
+        steps = {name: fit - audit.shapes[layout.modulation] for name, fit in audit.shapes.items()}
+        steps[_LEVEL] = audit.level_misfit - 1 if audit.level_misfit else -audit.shape / 20
+        self._count(steps)
+        if self.settled:
+            return
+        self._audits.append(audit)
+        if self._weighed or max(self._evidence.values()) >= _CONVINCED:
+            totals = {name: sum(each.shapes[name] for each in self._audits) for name in MODULATIONS}
+            totals[layout.modulation] += _CONVINCED / 2
+            modulation = max(totals, key=totals.__getitem__)
+            level = pilot_level(self._audits, modulation)
+            if abs(level - layout.pilot_db) < 1:
+                level = layout.pilot_db
+            found = dataclasses.replace(layout, modulation=modulation, pilot_db=level)
+            self._weighed = describe(self._setup, dataclasses.replace(self._setup, layout=found))
+
+    def _count(self, steps: dict[str, float]) -> None:
+        for name, total in self._evidence.items():
+            self._evidence[name] = min(max(total + steps[name], _FLOOR), _CEILING)
+        self.settled = max(self._evidence.values()) <= _SETTLED
+        if self.settled:
+            self._audits.clear()
+            self._weighed = None
+
+    def judge(self, start: int, odd: bool) -> None:
+        """Note a frame, which is `odd` if it may have been cut out in the wrong way."""
+        self._quiet, self._found = start + self._length, True
+        self._note(start, odd)
+        if not odd and not self.doubt:
+            self._sound_until = self._quiet
+
+    def miss(self, start: int) -> None:
+        """Note a clear preamble with no pilot where the format puts it."""
+        self._frames += 1
+        self._note(start, odd=True)
+
+    def _note(self, start: int, odd: bool) -> None:
+        length = self._length
+        self._sound_run = 0 if odd else self._sound_run + 1
+        self._odd_run = self._odd_run + 1 if odd else 0
+        self._sound_frames = 0 if self.doubt else self._sound_frames + (not odd)
+        self._odd_frames += odd
+        if self._sound_run == _RECOVERY and self._surveyed:
+            self._surveyed, self._pause, self._credit = None, 1, _AUDIT_BURST
+            self._evidence, self._weighed = dict.fromkeys(self._evidence, 0.0), None
+            self.settled = False
+        if self._sound_run == 8 * _RECOVERY:
+            self._pause, self._next_survey = 1, 0
+        # Odd frames among more sound ones are accidents, and not a matter of format.
+        prevail = self._odd_run >= _ODD_RUN or self._odd_frames > self._sound_frames
+        repeated = odd and prevail and not self._is_proven
+        if (repeated or self._weighed) and self._frames >= self._next_survey:
+            samples, first = np.concatenate(self._blocks), self._end - self._held
+            begin = start - length // 2 if start + 3 * length < self._end else start - 6 * length
+            begin = max(begin - first, self._sound_until - length // 8 - first, 0)
+            focus = slice(0, max(12 * length, 1 << 14))
+            found = self._survey(samples[begin:], focus, self._setup, self.centre)
+            self._surveyed = found or self._surveyed
+            self._pause = min(self._pause * (16 if found else 2), _LONGEST_PAUSE)
+            self._next_survey = self._frames + self._pause // 2
+
+    def check_silence(self, ended: bool) -> None:
+        """Survey a stretch in which no frame was found: it may hold frames of another format."""
+        length, unread = self._length, self._end - self._quiet
+        if unread >= (_WINDOW + length if not ended else length if self._found else 1):
+            samples = np.concatenate(self._blocks)[-unread:]
+            self._quiet, self._windows = self._end - (0 if ended else 2 * length), self._windows + 1
+            loudness = float(_loudness(samples).max())
+            if self._loudest is None or loudness > self._loudest[0]:
+                self._loudest = (loudness, samples)
+            ended = ended or self._windows % 64 == 2
+        if ended and self._loudest and not self._surveyed:
+            samples, self._loudest = self._loudest[1], None
+            begin = max(_STRETCH * int(_loudness(samples).argmax()) - (1 << 13), 0)
+            focus = slice(begin, begin + (1 << 14))
+            self._surveyed = self._survey(
+                samples, focus, self._setup, self.centre, unseen=not self._found
+            )
+            self._sound_run = 0
+
+
+def _loudness(samples: Array) -> Array:
+    return np.add.reduceat(abs(samples) ** 2, np.arange(0, len(samples), _STRETCH))

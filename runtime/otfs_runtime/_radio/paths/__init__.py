@@ -1,0 +1,1 @@
+"""The stages of the NumPy receiver, which estimates paths from the pilot."""

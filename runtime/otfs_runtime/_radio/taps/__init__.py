@@ -1,0 +1,1 @@
+"""The kernel's receiver, which estimates time-varying taps."""

@@ -1,0 +1,109 @@
+"""The kernel's receiver, which turns samples into readings of frames."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._backends import kernel
+from ..._detector import Detector
+from ..._signal import Channel, Taps
+from ..air.format import PREAMBLE_SIGNS, FrameFormat
+from ..setup import Setup
+from .tables import describe_format
+
+STAGES = (
+    "preamble search",
+    "timing and carrier",
+    "channel estimation",
+    "detection",
+    "fit check and output",
+)
+_SEARCH_HZ = 110e3
+# In turns per symbol: the usual preamble is always searched this far, and none further than that.
+_USUAL_RANGE, _WIDEST_RANGE = 0.1, 0.25
+
+
+class Reading(NamedTuple):
+    """As in the kernel's radio/reader.h. Arrays are still bytes."""
+
+    has_frame: bool
+    start: float
+    match: float
+    is_cut_short: bool
+    is_clear: bool
+    turns: float
+    noise: float
+    power: float
+    misfit: float
+    errors: float
+    gain_step: float
+    bits: bytearray
+    llr: bytearray
+    estimates: bytearray
+    symbols: bytearray
+    sketch: object
+    nanoseconds: list[float]
+
+
+def can_read_taps(detector: Detector) -> bool:
+    spec = detector.spec
+    return detector.backend == "native" and spec.family == "vamp-gnn" and spec.antennas == 1
+
+
+def runner_of(detector: Detector) -> Any:
+    assert detector._native is not None
+    return detector._native.runner
+
+
+class TapReader:
+    """The tables for one frame format and detector, which any number of streams share."""
+
+    def __init__(self, layout: FrameFormat, detector: Detector) -> None:
+        self._format, self._runner = layout, runner_of(detector)
+        self._layout = kernel().Layout(describe_format(layout), self._runner)
+        self._most_paths = detector.spec.max_paths
+        self._pilots_only: Any = None
+
+    def open(self, setup: Setup, passes: int, threads: int) -> Any:
+        """A new stream. Its `push(samples, wait)` gives `Reading`s as tuples; None ends it."""
+        layout, widest = self._format, min(_SEARCH_HZ / setup.symbol_rate, _WIDEST_RANGE)
+        # An offset moves a chirp's peak by as many symbols as it makes turns in that chirp.
+        signs: tuple[int, ...]
+        if layout.custom_preamble is None:
+            signs, chirp, widest = PREAMBLE_SIGNS, layout.segment_length, max(widest, _USUAL_RANGE)
+        else:
+            signs, chirp = (), layout._preamble_length
+        slack = math.ceil(widest * chirp * (1 if signs else 2)) + 2
+        return kernel().Stream(
+            self._layout, self._runner, setup.step, setup.receive_filter, signs, widest, slack,
+            passes, threads,
+        )  # fmt: skip
+
+    def paths(self, sketch: object) -> Channel:
+        gains, delays, dopplers = self._layout.paths(sketch, self._most_paths)
+        return Channel(
+            np.frombuffer(gains, complex), np.frombuffer(delays, np.int32), np.frombuffer(dopplers)
+        )
+
+    def by_pilot_alone(self, reading: Reading) -> tuple[Array, Taps, float] | None:
+        """A frame's samples less the pilot, its taps and its noise, or None if no tap shows."""
+        layout = self._format
+        if self._pilots_only is None:
+            described = describe_format(layout, preamble=False)
+            self._pilots_only = kernel().Layout(described, self._runner)
+        symbols = np.frombuffer(reading.symbols, np.complex64)
+        found = kernel().estimate_rows(self._pilots_only, self._runner, symbols)
+        if found is None:
+            return None
+        samples, planes, delays, noise_var = found
+        period = layout.delay_bins * (1 if layout.guard == "slot-cp" else layout.doppler_bins)
+        taps = Taps(_joined(planes, len(delays)), np.array(delays), period)
+        return np.frombuffer(samples, np.complex64), taps, noise_var
+
+
+def _joined(planes: bytearray, count: int) -> Array:
+    """Complex taps [count, N·M] from the kernel's real and imaginary planes."""
+    parts = np.frombuffer(planes, np.float32).reshape(count, 2, -1)
+    return np.asarray(parts[:, 0] + 1j * parts[:, 1])

@@ -1,0 +1,26 @@
+"""What the import linter cannot see: the order of the kernel's rooms, and names used twice."""
+
+import re
+
+from support import ROOT
+
+RADIO = ROOT / "runtime/kernel/radio"
+# What each room may include, beside itself. The files at the top may include any.
+BELOW = {
+    "math": set(),
+    "tables": {"math"},
+    "sync": {"math", "tables"},
+    "estimation": {"math", "tables"},
+}
+
+
+def test_the_receivers_rooms_include_only_those_below():
+    assert {each.name for each in RADIO.iterdir() if each.is_dir()} == BELOW.keys() - {"tables"}
+    seen = set()
+    for path in [*RADIO.rglob("*.h"), *RADIO.rglob("*.cpp")]:
+        room = path.relative_to(RADIO).parts[0].partition(".")[0]
+        if room in BELOW:
+            included = set(re.findall(r'#include "radio/(\w+)', path.read_text()))
+            assert included <= BELOW[room] | {room}, path
+            seen.add(room)
+    assert seen == BELOW.keys()
