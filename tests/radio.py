@@ -32,17 +32,17 @@ class Score(NamedTuple):
     ber: float
 
 
-def send(layout, frames, echoes=ECHOES, max_gap=200, seed=0):
+def send(frame_format, frames, echoes=ECHOES, max_gap=200, seed=0):
     """Frames with random gaps, after the echoes and without noise."""
-    rng, step = np.random.default_rng(seed), layout.samples_per_symbol
-    bits = rng.integers(0, 2, (frames, layout.bits_per_frame), dtype=np.uint8)
-    transmitter, gaps = Transmitter(layout), rng.integers(0, max_gap + 1, frames)
+    rng, step = np.random.default_rng(seed), frame_format.samples_per_symbol
+    bits = rng.integers(0, 2, (frames, frame_format.bits_per_frame), dtype=np.uint8)
+    transmitter, gaps = Transmitter(frame_format), rng.integers(0, max_gap + 1, frames)
     bursts = [
         np.pad(transmitter.transmit(each, tails=True), (gap, 0))
         for each, gap in zip(bits, gaps, strict=True)
     ]
-    rise = (len(bursts[0]) - gaps[0] - layout.samples_per_frame) // 2
-    starts = np.cumsum([len(each) for each in bursts]) - rise - layout.samples_per_frame
+    rise = (len(bursts[0]) - gaps[0] - frame_format.samples_per_frame) // 2
+    starts = np.cumsum([len(each) for each in bursts]) - rise - frame_format.samples_per_frame
     sent = np.pad(np.concatenate(bursts), (0, 100 * step))
     samples = sum(
         gain * tuned(delayed(sent, delay * step), doppler / 1024 / step)
@@ -94,12 +94,12 @@ def skewed(samples, gain_db, degrees):
     return samples.real + 1j * 10 ** (gain_db / 20) * (samples * np.exp(1j * angle)).imag
 
 
-def receiver_for(layout, threads=1, **options):
-    return Receiver(layout, detector_for(layout, threads=threads), **options)
+def receiver_for(frame_format, threads=1, **options):
+    return Receiver(frame_format, detector_for(frame_format, threads=threads), **options)
 
 
-def receive(layout, samples, **options):
-    return list(receiver_for(layout, **options).receive(samples))
+def receive(frame_format, samples, **options):
+    return list(receiver_for(frame_format, **options).receive(samples))
 
 
 def score(frames, sent):
@@ -130,11 +130,11 @@ def m_sequence(order):
     return 1.0 - 2 * signal.max_len_seq(order)[0]
 
 
-def simulated(layout, frames, carrier_offset=3e3, **link):
+def simulated(frame_format, frames, carrier_offset=3e3, **link):
     """From the package's simulator. Returns the bursts too."""
-    grid = {key: getattr(layout, key) for key in ("modulation", "delay_bins", "doppler_bins")}
+    grid = {key: getattr(frame_format, key) for key in ("modulation", "delay_bins", "doppler_bins")}
     options = {"seed": 1, "carrier_offset": carrier_offset, "max_gap": 200}
-    bursts = list(simulate_bursts(layout, Link(**grid, **link), frames, **options))
+    bursts = list(simulate_bursts(frame_format, Link(**grid, **link), frames, **options))
     firsts = np.cumsum([0] + [len(each.samples) for each in bursts[:-1]])
     samples, bits = (
         np.concatenate([each.samples for each in bursts]),

@@ -29,7 +29,7 @@ _ROUNDS = 5
 _LIVE_CHUNK = 128
 
 
-class _Case(NamedTuple):
+class _Run(NamedTuple):
     estimator: str
     refine: int
     threads: int
@@ -44,14 +44,14 @@ def receiver_tables(
     seed: int,
     progress: bool = False,
 ) -> list[Table]:
-    air = _Recording(link, frames, seed, progress)
-    default = Receiver(air.layout)
+    air = _Air(link, frames, seed, progress)
+    default = Receiver(air.frame_format)
     genie = air.genie_errors(default.detector, progress)
-    cases = [_Case(default.estimator, 8, count, size) for size in chunks for count in threads]
+    cases = [_Run(default.estimator, 8, count, size) for size in chunks for count in threads]
     cases += [
-        _Case(name, 0, threads[0], chunks[-1]) for name in dict.fromkeys([cases[0][0], "paths"])
+        _Run(name, 0, threads[0], chunks[-1]) for name in dict.fromkeys([cases[0][0], "paths"])
     ]
-    rows: dict[_Case, list[Row]] = {case: [] for case in cases}
+    rows: dict[_Run, list[Row]] = {case: [] for case in cases}
     # The cases take turns, so that a machine's changing speed bears on them alike.
     for case in tracked(cases * _ROUNDS, "run", progress, desc="receiving"):
         rows[case].append(_measure(air, case, genie))
@@ -60,12 +60,12 @@ def receiver_tables(
     title = f"Receiver: {link.modulation}, {channel}, {link.snr_db:g} dB, {frames} frames"
     note = (
         f"With the true start, offset, channel and noise the BER is {genie / air.bits.size:.2e}. "
-        f"A missed frame counts as half wrong. The air rate is {air.layout.sample_rate / 1e6:g} "
-        f"MS/s. Each row is the median of {_ROUNDS} runs."
+        "A missed frame counts as half wrong. The air rate is "
+        f"{air.frame_format.sample_rate / 1e6:g} MS/s. Each row is the median of {_ROUNDS} runs."
     )
-    shown = [*_Case._fields, "missed", "false", "ber", "vs true channel", "MS/s"]
+    shown = [*_Run._fields, "missed", "false", "ber", "vs true channel", "MS/s"]
     stages = [column for column in medians[0] if column.endswith("(µs)")]
-    profile = [{key: row[key] for key in [*_Case._fields, *stages]} for row in medians]
+    profile = [{key: row[key] for key in [*_Run._fields, *stages]} for row in medians]
     tables = [
         Table("receiver", title, medians, shown, note),
         Table("stages", "Time per frame, summed over the threads", profile),
@@ -76,14 +76,23 @@ def receiver_tables(
     return tables
 
 
-class _Recording:
+class _Air:
     """Frames that follow each other closely, so that the speed is that of a full channel."""
 
     def __init__(self, link: Link, frames: int, seed: int, progress: bool) -> None:
-        self.layout, self._link, self._bursts = FrameFormat(modulation=link.modulation), link, []
+        self.frame_format, self._link, self._bursts = (
+            FrameFormat(modulation=link.modulation),
+            link,
+            [],
+        )
         with progress_bar(frames, "frame", progress, desc="simulating") as bar:
             for burst in simulate_bursts(
-                self.layout, link, frames, seed=seed, carrier_offset=_CARRIER_OFFSET, max_gap=16
+                self.frame_format,
+                link,
+                frames,
+                seed=seed,
+                carrier_offset=_CARRIER_OFFSET,
+                max_gap=16,
             ):
                 self._bursts.append(burst)
                 bar.update()
@@ -98,37 +107,39 @@ class _Recording:
 
     def index_of(self, frame: ReceivedFrame) -> int | None:
         distances = abs(self.starts - frame.start)
-        return int(distances.argmin()) if distances.min() <= 4 * self.layout.max_delay else None
+        return (
+            int(distances.argmin()) if distances.min() <= 4 * self.frame_format.max_delay else None
+        )
 
     def genie_errors(self, detector: Detector, progress: bool) -> int:
         """The genie is also spared the echoes that pass the prefix, which no receiver is."""
-        layout, mask, errors = self.layout, self.layout.data_mask, 0
+        frame_format, mask, errors = self.frame_format, self.frame_format.data_mask, 0
         noise_var, size = 10 ** (-self._link.snr_db / 10), mask.size
         each = tracked(self._bursts, "frame", progress, desc="true channel")
         for start, burst in zip(self.starts, each, strict=True):
-            places = start + layout.samples_per_frame - size + np.arange(size)
-            turns = _CARRIER_OFFSET / layout.sample_rate * places
+            places = start + frame_format.samples_per_frame - size + np.arange(size)
+            turns = _CARRIER_OFFSET / frame_format.sample_rate * places
             samples, channel = self.samples[places] * np.exp(-2j * np.pi * turns), burst.channel
             if not isinstance(channel, Channel):
-                samples = samples + _wrapped_echoes(layout, burst.bits, channel.taps)
-            y = to_grid(samples, layout.delay_bins) - channel.apply(layout.pilots)
+                samples = samples + _wrapped_echoes(frame_format, burst.bits, channel.taps)
+            y = to_grid(samples, frame_format.delay_bins) - channel.apply(frame_format.pilots)
             result = detector.detect(y, channel, noise_var, mask=mask)
             errors += int((result.bits[mask].ravel() != burst.bits).sum())
         return errors
 
 
-def _wrapped_echoes(layout: FrameFormat, bits: Array, taps: Array) -> Array:
+def _wrapped_echoes(frame_format: FrameFormat, bits: Array, taps: Array) -> Array:
     """What a prefix as long as the taps would change in the grid's samples."""
-    sent, (count, size) = Transmitter(layout).transmit(bits), taps.shape
+    sent, (count, size) = Transmitter(frame_format).transmit(bits), taps.shape
     change = np.zeros(size, complex)
     for lag in range(1, count):
         change[:lag] += taps[lag, :lag] * (sent[-lag:] - sent[-size - lag : -size])
     return change
 
 
-def _measure(air: _Recording, case: _Case, genie: int) -> Row:
+def _measure(air: _Air, case: _Run, genie: int) -> Row:
     receiver = Receiver(
-        air.layout, refine=case.refine, threads=case.threads, estimator=case.estimator
+        air.frame_format, refine=case.refine, threads=case.threads, estimator=case.estimator
     )
     chunks, count = air.chunks(case.chunk), len(air.bits)
     begun = time.perf_counter()
@@ -136,17 +147,17 @@ def _measure(air: _Recording, case: _Case, genie: int) -> Row:
     rate = len(air.samples) / (time.perf_counter() - begun)
     nearest = {index: frame for frame in found if (index := air.index_of(frame)) is not None}
     errors = sum(int((frame.bits != air.bits[index]).sum()) for index, frame in nearest.items())
-    errors += (count - len(nearest)) * air.layout.bits_per_frame // 2
+    errors += (count - len(nearest)) * air.frame_format.bits_per_frame // 2
     return (
         case._asdict()
         | {"missed": count - len(nearest), "false": len(found) - len(nearest)}
         | {"ber": errors / air.bits.size, "vs true channel": errors / genie if genie else None}
-        | {"MS/s": rate / 1e6, "real_time_factor": rate / air.layout.sample_rate}
+        | {"MS/s": rate / 1e6, "real_time_factor": rate / air.frame_format.sample_rate}
         | {f"{stage} (µs)": 1e6 * spent / count for stage, spent in receiver.seconds.items()}
     )
 
 
-def _delay_table(air: _Recording, receiver: Receiver) -> Table:
+def _delay_table(air: _Air, receiver: Receiver) -> Table:
     """As if each chunk came at its time on the air, and waited while the receiver was busy.
 
     A chunk's time is its median over the rounds, which leaves out the operating system's pauses.
@@ -160,12 +171,12 @@ def _delay_table(air: _Recording, receiver: Receiver) -> Table:
             outputs.append(receiver.feed(chunk))
             row[place] = time.perf_counter() - begun
         receiver.flush()
-    rate, clock, fed, waits, delays = air.layout.sample_rate, 0.0, 0, [], []
+    rate, clock, fed, waits, delays = air.frame_format.sample_rate, 0.0, 0, [], []
     for chunk, found, spent in zip(chunks, outputs, np.median(seconds, 0).tolist(), strict=True):
         fed += len(chunk)
         clock = max(clock, fed / rate) + spent
         for index in (each for each in map(air.index_of, found) if each is not None):
-            end = int(air.starts[index]) + air.layout.samples_per_frame
+            end = int(air.starts[index]) + air.frame_format.samples_per_frame
             waits.append(1e6 * (fed - end) / rate)
             delays.append(1e6 * (clock - end / rate))
     rows: list[Row] = [

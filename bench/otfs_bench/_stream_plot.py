@@ -28,9 +28,9 @@ class StreamPlot:
         recording_rate: in Hz, of the samples that `ReceivedFrame.start` counts.
     """
 
-    def __init__(self, layout: FrameFormat, recording_rate: float) -> None:
-        self._layout, self._rate, self._frames = layout, recording_rate, 0
-        self._paths = np.zeros((_DOPPLER_CELLS, layout.delay_bins))
+    def __init__(self, frame_format: FrameFormat, recording_rate: float) -> None:
+        self._format, self._rate, self._frames = frame_format, recording_rate, 0
+        self._paths = np.zeros((_DOPPLER_CELLS, frame_format.delay_bins))
         self._symbols = np.zeros((_IQ_CELLS, _IQ_CELLS))
         # Each span sums up `_stride` frames. When they run out, neighbours merge.
         self._spans, self._stride = np.zeros(_MOST_SPANS, _SPAN), 1
@@ -59,7 +59,7 @@ class StreamPlot:
     def _add_paths(self, frame: ReceivedFrame) -> None:
         """Every frame counts alike, so that a change of gain hides none."""
         paths, power = frame.channel, abs(frame.channel.gains) ** 2
-        rows = np.round((paths.dopplers / self._layout.doppler_bins + 0.5) * (_DOPPLER_CELLS - 1))
+        rows = np.round((paths.dopplers / self._format.doppler_bins + 0.5) * (_DOPPLER_CELLS - 1))
         places = rows.clip(0, _DOPPLER_CELLS - 1).astype(int), paths.delays
         if (beyond := paths.delays.max() + 1 - self._paths.shape[1]) > 0:
             self._paths = np.pad(self._paths, ((0, 0), (0, beyond)))
@@ -89,10 +89,10 @@ class StreamPlot:
         span["snr_db"] += snr_db
 
     def _draw_paths(self, axes: "Axes") -> None:
-        layout = self._layout
-        used = np.flatnonzero(self._paths.any(0)).max(initial=layout.max_delay) + 1
+        frame_format = self._format
+        used = np.flatnonzero(self._paths.any(0)).max(initial=frame_format.max_delay) + 1
         level = _decibels(self._paths[:, :used])
-        edge = layout.doppler_bins / 2 * _DOPPLER_CELLS / (_DOPPLER_CELLS - 1)
+        edge = frame_format.doppler_bins / 2 * _DOPPLER_CELLS / (_DOPPLER_CELLS - 1)
         image = axes.imshow(
             level,
             origin="lower",
@@ -102,7 +102,9 @@ class StreamPlot:
             vmin=-_RANGE_DB,
             vmax=0,
         )
-        bin_hz = layout.sample_rate / layout.samples_per_symbol / layout.data_mask.size
+        bin_hz = (
+            frame_format.sample_rate / frame_format.samples_per_symbol / frame_format.data_mask.size
+        )
         axes.set(
             title="Channel: mean power of the paths",
             xlabel="Delay (symbols)",
@@ -112,7 +114,7 @@ class StreamPlot:
         axes.figure.colorbar(image, ax=axes, label="dB")
 
     def _draw_symbols(self, axes: "Axes") -> None:
-        qam = Qam(self._layout.modulation)
+        qam = Qam(self._format.modulation)
         width = qam.bits_per_symbol
         points = qam.modulate(np.arange(1 << width)[:, None] >> np.arange(width) & 1)
         edges = (-_IQ_EDGE, _IQ_EDGE)
@@ -125,7 +127,7 @@ class StreamPlot:
             text = "Equalised symbols need --estimator taps"
             axes.text(0.5, 0.03, text, ha="center", transform=axes.transAxes)
         axes.plot(points.real, points.imag, "+", color="tab:red")
-        axes.set(title=f"{self._layout.modulation} before decisions", xlabel="I", ylabel="Q")
+        axes.set(title=f"{self._format.modulation} before decisions", xlabel="I", ylabel="Q")
         axes.set(xlim=edges, ylim=edges, aspect="equal")
 
     def _draw_snr(self, axes: "Axes") -> None:

@@ -14,7 +14,7 @@ from otfs_runtime._arrays import Array
 from otfs_runtime._files import check_output, check_writable
 from otfs_runtime._io import Assembly, StopSignals, Tuning, describe_rates, save_frames, tune
 from otfs_runtime._progress import progress_bar
-from otfs_runtime._radio import DEFAULT_PASSES, Tally, load_for
+from otfs_runtime._radio import DEFAULT_PASSES, StreamSummary, load_for
 
 from . import options
 from .delivery import LOST_STATUS, file_id, report_delivery
@@ -23,7 +23,7 @@ from .signal_options import (
     check_rolloff,
     detector,
     format_fields,
-    frame_format,
+    format_options,
     guard,
     llr_sign_option,
 )
@@ -51,7 +51,7 @@ Sink = Callable[[ReceivedFrame], object]
     default=None,
     help="Refine the channel from the decisions.  [default: as each frame needs]",
 )
-@frame_format
+@format_options
 @guard
 @click.option("--swap-iq", is_flag=True, help="Exchange I and Q.")
 @click.option(
@@ -88,8 +88,8 @@ def receive(
     recording = open_recording(file, raw=raw, names=names)
     _check_apart(recording, output, payload, payload and f"{payload}.partial", plot)
     tuning = _tune(recording, keys)
-    receiver, tally = tuning.receiver, Tally()
-    sinks: list[Sink] = [tally.add]
+    receiver, summary = tuning.receiver, StreamSummary()
+    sinks: list[Sink] = [summary.add]
     with StopSignals() as stop, contextlib.ExitStack() as stack:
         assembly = picture = delivery = None
         if payload is not None:
@@ -105,35 +105,36 @@ def receive(
         with _saving(receiver, output, llr_sign) as save:
             chunks, shown = stop.chunks(tuning.chunks), not (quiet or verbose)
             failure = _run(receiver, chunks, recording.sample_count, [save, *sinks], shown)
-        if tally.frames:
+        if summary.frames:
             delivery = assembly.finish() if assembly else None
             click.echo(
-                f"{tally.frames} frames, {tally.damaged} damaged, mean SNR {tally.mean_snr_db:.1f} "
-                f"dB, on {receiver.detector.backend}, estimating {receiver.estimator}"
+                f"{summary.frames} frames, {summary.damaged} damaged, "
+                f"mean SNR {summary.mean_snr_db:.1f} dB, on {receiver.detector.backend}, "
+                f"estimating {receiver.estimator}"
             )
             if picture and plot:
                 picture.save(Path(file).name, plot)
             for path in filter(None, (output, plot)):
                 click.echo(f"wrote {path}")
         delivered = delivery is not None and report_delivery(delivery, payload_id is not None)
-    if problem := tally.problem(receiver.doubt):
-        rates = "" if tally.frames else _rates(recording, tuning)
+    if problem := summary.problem(receiver.doubt):
+        rates = "" if summary.frames else _rates(recording, tuning)
         click.echo(f"Warning: {problem}{rates}", err=True)
     if failure:
         raise failure
     if stop.caught:
-        click.echo(f"stopped by {stop.caught.name} after {tally.frames} frames", err=True)
+        click.echo(f"stopped by {stop.caught.name} after {summary.frames} frames", err=True)
         # A signal is how a live stream ends, but it leaves a file partly read.
-        if recording.sample_count is not None or not tally.frames:
+        if recording.sample_count is not None or not summary.frames:
             raise SystemExit(128 + stop.caught)
     if problem and not delivered:
         raise SystemExit(POOR_FIT_STATUS)
-    if not tally.frames:
-        layout = receiver.format
+    if not summary.frames:
+        frame_format = receiver.format
         raise OtfsError(
-            f"no frame found on a {layout.delay_bins}x{layout.doppler_bins} grid with --max-delay "
-            f"{layout.max_delay}; check these, --raw, --recording-rate and --carrier-offset"
-            + _rates(recording, tuning)
+            f"no frame found on a {frame_format.delay_bins}x{frame_format.doppler_bins} grid with "
+            f"--max-delay {frame_format.max_delay}; check these, --raw, --recording-rate and "
+            "--carrier-offset" + _rates(recording, tuning)
         )
     if delivery and not delivered:
         raise SystemExit(LOST_STATUS)
@@ -162,14 +163,14 @@ def _check_apart(recording: Recording, *outputs: str | None) -> None:
 
 def _tune(recording: Recording, keys: dict[str, Any]) -> Tuning:
     fields = format_fields(keys)
-    layout = dataclasses.replace(recording.frame_format, **fields)
-    check_rolloff(fields, layout)
-    loaded = load_for(layout, keys["model"], keys["backend"], keys["threads"], keys["effort"])
+    frame_format = dataclasses.replace(recording.frame_format, **fields)
+    check_rolloff(fields, frame_format)
+    loaded = load_for(frame_format, keys["model"], keys["backend"], keys["threads"], keys["effort"])
     passes = None if keys["refine"] is None else DEFAULT_PASSES * keys["refine"]
 
-    def make(layout: FrameFormat, rate: float | None) -> Receiver:
+    def make(frame_format: FrameFormat, rate: float | None) -> Receiver:
         return Receiver(
-            layout,
+            frame_format,
             loaded,
             swap_iq=keys["swap_iq"],
             carrier_offset=keys["carrier_offset"],

@@ -34,7 +34,7 @@ def _sides(_ctx: Any, _param: Any, sides: tuple[int, ...] | None) -> int | tuple
 
 
 def format_fields(keys: dict[str, Any]) -> dict[str, Any]:
-    """Take the options of `frame_format` out of `keys`, as fields of `FrameFormat`."""
+    """Take the options of `format_options` out of `keys`, as fields of `FrameFormat`."""
     names = [field.name for field in dataclasses.fields(FrameFormat)]
     fields = options.given(**{name: keys.pop(name, None) for name in names})
     if (preamble := keys.pop("preamble")) is not None:
@@ -42,8 +42,8 @@ def format_fields(keys: dict[str, Any]) -> dict[str, Any]:
     return fields | options.grid_fields(keys.pop("grid"))
 
 
-def check_rolloff(fields: dict[str, Any], layout: FrameFormat) -> None:
-    if "rolloff" in fields and layout.samples_per_symbol == 1:
+def check_rolloff(fields: dict[str, Any], frame_format: FrameFormat) -> None:
+    if "rolloff" in fields and frame_format.samples_per_symbol == 1:
         raise click.UsageError("--rolloff needs a --samples-per-symbol above 1")
 
 
@@ -72,7 +72,7 @@ guard = click.option(
     help="A prefix or zeros, per frame or slot.  [default: frame-cp]",
 )
 # All of a frame format but its guard, which `simulate` shares with grids.
-frame_format = options.together(
+format_options = options.together(
     click.option("--modulation", type=options.MODULATION, help="[default: 16qam]"),
     click.option(
         "--grid", type=options.Grid(), help="Delay bins by Doppler bins.  [default: 64x16]"

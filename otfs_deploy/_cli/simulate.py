@@ -14,7 +14,7 @@ from otfs_runtime._radio import Impairments
 from otfs_runtime._signal import PROFILES, check_used
 
 from . import options
-from .signal_options import check_rolloff, format_fields, frame_format
+from .signal_options import check_rolloff, format_fields, format_options
 
 _LINK_KEYS = (
     "paths",
@@ -58,7 +58,7 @@ def _pair(_ctx: Any, _param: Any, values: tuple[float, ...] | None) -> tuple[flo
 )
 @click.option("--csi-error-db", type=float, help="Grids: the error in the stored gains.")
 @options.radio()
-@frame_format
+@format_options
 @click.option("--carrier-offset", type=float, default=0.0, help="Recordings: in Hz.")
 @click.option("--clock-ppm", type=float, help="Recordings: how fast the recorder's clock runs.")
 @click.option(
@@ -111,11 +111,18 @@ def simulate(
     if is_recording:
         if "subcarrier_spacing" in drawn:
             raise click.UsageError("a recording's --sample-rate sets its --subcarrier-spacing")
-        layout = FrameFormat(**fields, guard=link.guard)
-        check_rolloff(fields, layout)
+        frame_format = FrameFormat(**fields, guard=link.guard)
+        check_rolloff(fields, frame_format)
         faults = _impairments(keys)
         write_simulated_recording(
-            target, layout, link, frames, seed=seed, impairments=faults, progress=not quiet, **keys
+            target,
+            frame_format,
+            link,
+            frames,
+            seed=seed,
+            impairments=faults,
+            progress=not quiet,
+            **keys,
         )
     else:
         check_output(target, (".npz", ".mat"))

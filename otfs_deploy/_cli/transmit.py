@@ -8,7 +8,7 @@ from otfs_runtime import FrameFormat
 from otfs_runtime._io import transmit_file
 
 from . import options
-from .signal_options import check_rolloff, format_fields, frame_format, guard
+from .signal_options import check_rolloff, format_fields, format_options, guard
 
 
 @click.command()
@@ -19,7 +19,7 @@ from .signal_options import check_rolloff, format_fields, frame_format, guard
     required=True,
     help="The recording: .sigmf-meta, .cf32, .ci16, .ci8, .cu8, .wav, .npy, .npz, .mat or -.",
 )
-@frame_format
+@format_options
 @guard
 @options.quiet
 def transmit(file: str, output: str, quiet: bool, **keys: Any) -> None:
@@ -29,10 +29,10 @@ def transmit(file: str, output: str, quiet: bool, **keys: Any) -> None:
     together again.
     """
     fields = format_fields(keys)
-    layout = FrameFormat(**fields)
-    check_rolloff(fields, layout)
-    size, frames = transmit_file(file, output, layout, progress=not quiet, **keys)
-    seconds = frames * layout.samples_per_frame / layout.sample_rate
+    frame_format = FrameFormat(**fields)
+    check_rolloff(fields, frame_format)
+    size, frames = transmit_file(file, output, frame_format, progress=not quiet, **keys)
+    seconds = frames * frame_format.samples_per_frame / frame_format.sample_rate
     click.echo(
         f"wrote {size} bytes in {frames} frames ({seconds:.3g} s on the air) to {output}",
         err=output == "-",

@@ -15,7 +15,7 @@ MIN_NOISE, MAX_NOISE = 1e-5, 1e6
 MAX_AMPLITUDE = 1e4
 
 
-class Paths(NamedTuple):
+class PathTensors(NamedTuple):
     gains: Tensor  # [B, A·P, 2]
     dopplers: Tensor  # [B, A·P]
 
@@ -43,7 +43,7 @@ class Frame:
     noise_var: Tensor
     taps: Tensor
     delays: Tensor
-    paths: Paths | None
+    paths: PathTensors | None
     forwards: Shifts
     backwards: Shifts
     prior: Tensor | None
@@ -70,14 +70,14 @@ def normalise(inputs: Mapping[str, Tensor], wrap: str = "frame", axes: int = 2) 
             inputs[name].float().reshape(-1, antennas * count) for name in ("delays", "dopplers")
         )
         taps = path_taps(basis, gains, delays, dopplers)
-        # Paths on one delay interfere, so the energy is not the sum of the squared gains.
+        # PathTensors on one delay interfere, so the energy is not the sum of the squared gains.
         flat = taps.reshape(-1, count, 2 * size * slots)
         overlap = (flat @ flat.transpose(1, 2)) * same(delays.reshape(-1, count))
         energy = overlap.reshape(-1, antennas, count**2).sum((1, 2), keepdim=True).abs()
         energy, strength = energy / (size * slots), (gains * gains).sum((1, 2), keepdim=True)
     scale = (1 / torch.sqrt(torch.maximum(energy, 1e-4 * strength + 1e-30)))[..., None]
     if "taps" not in inputs:
-        paths = Paths(gains * scale[..., 0], dopplers)
+        paths = PathTensors(gains * scale[..., 0], dopplers)
     # With no channel at all there is nothing to detect, and every output is zero.
     data = (mask * (strength > 0).float()).transpose(1, 2)[:, None]
     noise_var = inputs["noise_var"].reshape(-1, 1, 1, 1)
@@ -111,7 +111,7 @@ def _as_nodes(llrs: Tensor, axes: int) -> Tensor:
     return parts.reshape(-1, bits // axes, size, 2 * slots)
 
 
-def paths_of(frame: Frame) -> Paths:
+def paths_of(frame: Frame) -> PathTensors:
     assert frame.paths is not None, "the spec refuses taps for a family that needs paths"
     return frame.paths
 

@@ -36,14 +36,14 @@ class Runner:
 
 class Sketch: ...
 
-class Layout:
+class Tables:
     def __init__(self, description: object, detector: Runner, /) -> None: ...
     def paths(self, sketch: Sketch, most: int, /) -> tuple[bytearray, bytearray, bytearray]: ...
 
 class Stream:
     def __init__(
         self,
-        layout: Layout,
+        tables: Tables,
         detector: Runner,
         step: float,
         filter: Array | None,
@@ -58,10 +58,10 @@ class Stream:
     def search_ns(self) -> float: ...
 
 def estimate_rows(
-    layout: Layout, detector: Runner, symbols: Array, /
+    tables: Tables, detector: Runner, symbols: Array, /
 ) -> tuple[Any, ...] | None: ...
 def estimate_gains(
-    layout: Layout,
+    tables: Tables,
     detector: Runner,
     symbols: Array,
     paths: Sequence[tuple[int, float, float, float]],

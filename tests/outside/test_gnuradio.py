@@ -72,31 +72,33 @@ def random_items(count, limit=256):
     return np.random.default_rng(0).integers(0, limit, count, np.uint8)
 
 
-def air(frames, layout=PLAIN):
+def air(frames, frame_format=PLAIN):
     """Some bits, and their samples with nothing before or after."""
-    bits = random_items(frames * layout.bits_per_frame, 2)
-    return bits, Transmitter(layout).transmit(bits)
+    bits = random_items(frames * frame_format.bits_per_frame, 2)
+    return bits, Transmitter(frame_format).transmit(bits)
 
 
-def channel(snr_db, layout=PLAIN, hertz=0.0, ppm=0.0, power=AMPLITUDE**2):
+def channel(snr_db, frame_format=PLAIN, hertz=0.0, ppm=0.0, power=AMPLITUDE**2):
     """GNU Radio's Channel Model. The SNR is a data symbol's, after the matched filter."""
-    noise = np.sqrt(power * layout.samples_per_symbol / 10 ** (snr_db / 10))
-    return channels.channel_model(noise, hertz / layout.sample_rate, 1 + ppm * 1e-6, [1], 1)
+    noise = np.sqrt(power * frame_format.samples_per_symbol / 10 ** (snr_db / 10))
+    return channels.channel_model(noise, hertz / frame_format.sample_rate, 1 + ppm * 1e-6, [1], 1)
 
 
-@pytest.mark.parametrize("layout", [PLAIN, SHAPED], ids=["plain", "shaped"])
+@pytest.mark.parametrize("frame_format", [PLAIN, SHAPED], ids=["plain", "shaped"])
 @pytest.mark.parametrize("most_items", [100, 10**6])
-def test_the_block_sends_what_the_transmitter_does(layout, most_items):
+def test_the_block_sends_what_the_transmitter_does(frame_format, most_items):
     sent = random_items(20 * SIZE + 5)
-    samples = Flow(sent, TransmitterBlock(layout, amplitude=0.5)).run(most_items)
-    expected = Transmitter(layout).transmit(np.unpackbits(np.pad(sent, (0, SIZE - 5))), tails=True)
-    silence = 256 * layout.samples_per_symbol
+    samples = Flow(sent, TransmitterBlock(frame_format, amplitude=0.5)).run(most_items)
+    expected = Transmitter(frame_format).transmit(
+        np.unpackbits(np.pad(sent, (0, SIZE - 5))), tails=True
+    )
+    silence = 256 * frame_format.samples_per_symbol
     np.testing.assert_allclose(samples, np.pad(0.5 * expected, silence), atol=1e-6)
 
 
-@pytest.mark.parametrize("layout", [PLAIN, SHAPED], ids=["plain", "shaped"])
-def test_the_default_amplitude_does_not_clip(layout):
-    assert 0.8 < abs(Flow(random_items(50 * SIZE), TransmitterBlock(layout)).run()).max() < 1
+@pytest.mark.parametrize("frame_format", [PLAIN, SHAPED], ids=["plain", "shaped"])
+def test_the_default_amplitude_does_not_clip(frame_format):
+    assert 0.8 < abs(Flow(random_items(50 * SIZE), TransmitterBlock(frame_format)).run()).max() < 1
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -109,11 +111,13 @@ def test_the_last_frame_of_a_stream_comes_out(threads, most_items):
 
 
 def test_bytes_that_do_not_fill_a_frame():
-    layout = FrameFormat(modulation="qpsk", doppler_bins=14)
-    size, spare = divmod(layout.bits_per_frame, 8)
+    frame_format = FrameFormat(modulation="qpsk", doppler_bins=14)
+    size, spare = divmod(frame_format.bits_per_frame, 8)
     assert spare
     sent = random_items(3 * size + 100)
-    received = Flow(sent, TransmitterBlock(layout), channel(30), ReceiverBlock(layout)).run()
+    received = Flow(
+        sent, TransmitterBlock(frame_format), channel(30), ReceiverBlock(frame_format)
+    ).run()
     np.testing.assert_array_equal(received, np.pad(sent, (0, size - 100)))
 
 
@@ -154,13 +158,13 @@ def test_a_wrong_format_is_tagged_and_logged(capfd):
 
 
 def test_soft_bits_drive_gnu_radios_viterbi_decoder():
-    layout, length = FrameFormat(modulation="qpsk"), 746  # 6 bits more end the code's trellis
+    frame_format, length = FrameFormat(modulation="qpsk"), 746  # 6 bits more end the code's trellis
     code = (length, 7, 2, [79, 109], 0)
     encoder = fec.cc_encoder_make(*code, fec.CC_TERMINATED, False)
     decoder = fec.cc_decoder.make(*code, -1, fec.CC_TERMINATED, False)
     sent = random_items(10 * length, 2)
     coded = Flow(sent, fec.encoder(encoder, 1, 1)).run()
-    link = (TransmitterBlock(layout, "bits"), channel(8), ReceiverBlock(layout, "soft"))
+    link = (TransmitterBlock(frame_format, "bits"), channel(8), ReceiverBlock(frame_format, "soft"))
     soft = Flow(coded, *link).run()
     assert 20 < ((soft > 0) != coded).sum() < 0.03 * len(coded)
     decoded = Flow(np.pad(soft / 8, (0, 100)), fec.extended_decoder(decoder, None)).run()
@@ -248,12 +252,12 @@ def test_frames_come_out_when_the_input_pauses():
     np.testing.assert_array_equal(sink.data(), bits)
 
 
-def fading(layout, hertz):
+def fading(frame_format, hertz):
     """A line of sight and two echoes between samples, of unit mean power. The block's sinc filters
     need some taps before the first path."""
-    step, gains = layout.samples_per_symbol, np.array([1, 0.5, 0.3])
+    step, gains = frame_format.samples_per_symbol, np.array([1, 0.5, 0.3])
     delays, gains = 4 + step * np.array([0, 0.65, 2.3]), gains / np.linalg.norm(gains)
-    doppler = hertz / layout.sample_rate
+    doppler = hertz / frame_format.sample_rate
     return channels.selective_fading_model(8, doppler, True, 4, 1, delays, gains, 8 + 3 * step)
 
 
@@ -302,18 +306,18 @@ def test_a_radio_at_another_rate():
 
 @pytest.mark.parametrize(("modulation", "doppler"), [("16qam", None), ("qpsk", 500)])
 def test_a_file_goes_through_the_commands_and_gnu_radio(tmp_path, modulation, doppler):
-    layout = dataclasses.replace(SHAPED, modulation=modulation)
+    frame_format = dataclasses.replace(SHAPED, modulation=modulation)
     flags = ("--modulation", modulation, "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
-    framing, count = Framing(layout.bits_per_frame), 200
+    framing, count = Framing(frame_format.bits_per_frame), 200
     content = random_items(count * framing.room - 17).tobytes()
     (tmp_path / "file").write_bytes(content)
     run(*COMMAND, "transmit", "file", "-o", "sent.cf32", *flags, cwd=tmp_path)
 
     samples = np.fromfile(tmp_path / "sent.cf32", np.complex64)
     samples *= AMPLITUDE / samples.std()
-    chain = [fading(layout, doppler)] if doppler else []
+    chain = [fading(frame_format, doppler)] if doppler else []
     chain += [
-        channel(25, layout, hertz=10e3, ppm=25),
+        channel(25, frame_format, hertz=10e3, ppm=25),
         blocks.complex_to_interleaved_char(False, 100),
     ]
     Flow(samples, *chain).run().tofile(tmp_path / "air.ci8")

@@ -1,6 +1,7 @@
 """What the import linter cannot see: the order of the kernel's rooms, and names used twice."""
 
 import re
+from collections import Counter
 
 from support import ROOT
 
@@ -24,3 +25,13 @@ def test_the_receivers_rooms_include_only_those_below():
             assert included <= BELOW[room] | {room}, path
             seen.add(room)
     assert seen == BELOW.keys()
+
+
+def test_no_two_classes_share_a_name():
+    folders = ("runtime/otfs_runtime", "otfs_deploy", "bench", "export")
+    sources = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    names = Counter(
+        name for path in sources for name in re.findall(r"^class _?(\w+)", path.read_text(), re.M)
+    )
+    assert "Receiver" in names
+    assert [name for name, count in names.items() if count > 1] == []

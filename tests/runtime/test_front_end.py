@@ -23,12 +23,12 @@ PLAIN, SHAPED = FrameFormat(), FrameFormat(samples_per_symbol=2)
 OWN = FrameFormat(custom_preamble=m_sequence(7))
 OWN_SHAPED = FrameFormat(custom_preamble=m_sequence(7), samples_per_symbol=2)
 FORMATS = {"plain": PLAIN, "shaped": SHAPED, "own preamble": OWN, "own, shaped": OWN_SHAPED}
-every_format = pytest.mark.parametrize("layout", FORMATS.values(), ids=FORMATS)
+every_format = pytest.mark.parametrize("frame_format", FORMATS.values(), ids=FORMATS)
 
 
-def heard(layout, sent, offset=3e3, rate=None):
-    rate = rate or layout.sample_rate
-    step = layout.samples_per_symbol * rate / layout.sample_rate
+def heard(frame_format, sent, offset=3e3, rate=None):
+    rate = rate or frame_format.sample_rate
+    step = frame_format.samples_per_symbol * rate / frame_format.sample_rate
     return noisy(tuned(sent.samples, offset / rate), SNR_DB, step)
 
 
@@ -48,9 +48,9 @@ def stepped(samples, step_db, every):
 
 @pytest.mark.parametrize("rolloff", [0.05, 0.25, 1])
 def test_shaping_gives_a_raised_cosines_spectrum(rolloff):
-    layout = FrameFormat(samples_per_symbol=4, rolloff=rolloff)
-    bits = np.random.default_rng(0).integers(0, 2, (40, layout.bits_per_frame))
-    samples = Transmitter(layout).transmit(bits, tails=True)
+    frame_format = FrameFormat(samples_per_symbol=4, rolloff=rolloff)
+    bits = np.random.default_rng(0).integers(0, 2, (40, frame_format.bits_per_frame))
+    samples = Transmitter(frame_format).transmit(bits, tails=True)
     turns, density = signal.welch(samples, 4, nperseg=1024, detrend=False, return_onesided=False)
     beyond = abs(turns) - 0.5
     expected = np.cos(np.pi / 2 * (beyond / rolloff + 0.5).clip(0, 1)) ** 2
@@ -62,9 +62,9 @@ def test_shaping_gives_a_raised_cosines_spectrum(rolloff):
 @pytest.mark.parametrize(("step", "rolloff"), [(2, 0.05), (2, 0.25), (2, 1), (3, 0.35), (8, 0.2)])
 @pytest.mark.parametrize("late", [0, 0.3, 0.5])
 def test_shaped_symbols_are_read_at_any_phase_of_the_clock(step, rolloff, late):
-    layout = FrameFormat(samples_per_symbol=step, rolloff=rolloff, sample_rate=step * RATE)
-    sent = send(layout, 4, [(0.9, late, 0.3), (0.44j, 2 + late, -0.6)])
-    frames = receive(layout, heard(layout, sent))
+    frame_format = FrameFormat(samples_per_symbol=step, rolloff=rolloff, sample_rate=step * RATE)
+    sent = send(frame_format, 4, [(0.9, late, 0.3), (0.44j, 2 + late, -0.6)])
+    frames = receive(frame_format, heard(frame_format, sent))
     assert_clean(frames, sent, 1.5)
     np.testing.assert_allclose(
         arrivals(frames, step), sent.starts + late * step, atol=0.5 + step / 2
@@ -73,10 +73,10 @@ def test_shaped_symbols_are_read_at_any_phase_of_the_clock(step, rolloff, late):
 
 @pytest.mark.parametrize("offset", [0, -100e3])
 @pytest.mark.parametrize("rate", [2e6, 2.048e6, 3.84e6])
-@pytest.mark.parametrize(("layout", "most_loss_db"), [(PLAIN, 2.5), (OWN, 2.5), (SHAPED, 1)])
-def test_a_recording_at_another_rate(layout, most_loss_db, rate, offset):
-    sent = resampled(send(layout, 6), rate / RATE)
-    frames = receive(layout, heard(layout, sent, offset, rate), recording_rate=rate)
+@pytest.mark.parametrize(("frame_format", "most_loss_db"), [(PLAIN, 2.5), (OWN, 2.5), (SHAPED, 1)])
+def test_a_recording_at_another_rate(frame_format, most_loss_db, rate, offset):
+    sent = resampled(send(frame_format, 6), rate / RATE)
+    frames = receive(frame_format, heard(frame_format, sent, offset, rate), recording_rate=rate)
     assert_clean(frames, sent, most_loss_db)
     np.testing.assert_allclose([frame.carrier_offset for frame in frames], offset, atol=600)
 
@@ -102,54 +102,56 @@ def test_a_drifting_clock_at_one_sample_per_symbol(ppm):
 
 @pytest.mark.parametrize("offset", [-100e3, -45e3, 15e3, 30e3, 100e3])
 @every_format
-def test_a_cheap_crystal(layout, offset):
-    sent = send(layout, 4, [(0.8, 0, 0), (0.6j, 3, 0)])
-    frames = receive(layout, heard(layout, sent, offset))
+def test_a_cheap_crystal(frame_format, offset):
+    sent = send(frame_format, 4, [(0.8, 0, 0), (0.6j, 3, 0)])
+    frames = receive(frame_format, heard(frame_format, sent, offset))
     assert_clean(frames, sent)
     np.testing.assert_allclose([frame.carrier_offset for frame in frames], offset, atol=20)
 
 
 @every_format
-def test_a_stated_offset_moves_the_search(layout):
-    sent = send(layout, 4, [(1, 0, 0)])
-    samples = 1j * heard(layout, sent, 380e3).conj()
-    frames = receive(layout, samples, carrier_offset=300e3, swap_iq=True)
+def test_a_stated_offset_moves_the_search(frame_format):
+    sent = send(frame_format, 4, [(1, 0, 0)])
+    samples = 1j * heard(frame_format, sent, 380e3).conj()
+    frames = receive(frame_format, samples, carrier_offset=300e3, swap_iq=True)
     assert_clean(frames, sent)
     np.testing.assert_allclose([frame.carrier_offset for frame in frames], 380e3, atol=20)
 
 
 @every_format
-def test_two_transmitters_take_turns(layout):
-    sent = send(layout, 16)
+def test_two_transmitters_take_turns(frame_format):
+    sent = send(frame_format, 16)
     is_second = np.searchsorted(sent.starts - 10, np.arange(len(sent.samples))) % 3 == 0
     samples = np.where(
         is_second, tuned(sent.samples, 70e3 / RATE), tuned(sent.samples, -20e3 / RATE)
     )
-    assert_clean(receive(layout, heard(layout, sent._replace(samples=samples), 0)), sent)
+    assert_clean(
+        receive(frame_format, heard(frame_format, sent._replace(samples=samples), 0)), sent
+    )
 
 
 @pytest.mark.parametrize("offset", [0, 100e3])
 @pytest.mark.parametrize("dc", [0.1j, 1, -20 + 20j])
-@pytest.mark.parametrize("layout", [PLAIN, OWN_SHAPED])
-def test_a_dc_offset(layout, dc, offset):
-    sent = send(layout, 6)
-    assert_clean(receive(layout, heard(layout, sent, offset) + dc), sent)
+@pytest.mark.parametrize("frame_format", [PLAIN, OWN_SHAPED])
+def test_a_dc_offset(frame_format, dc, offset):
+    sent = send(frame_format, 6)
+    assert_clean(receive(frame_format, heard(frame_format, sent, offset) + dc), sent)
 
 
 @pytest.mark.parametrize("dc", [1, -20 + 20j])
 @every_format
-def test_a_dc_offset_in_a_recording_with_no_room_at_its_ends(layout, dc):
-    sent = send(layout, 2, max_gap=0)
-    samples = heard(layout, sent)[: -96 * layout.samples_per_symbol] + dc
-    assert_clean(receive(layout, samples), sent)
+def test_a_dc_offset_in_a_recording_with_no_room_at_its_ends(frame_format, dc):
+    sent = send(frame_format, 2, max_gap=0)
+    samples = heard(frame_format, sent)[: -96 * frame_format.samples_per_symbol] + dc
+    assert_clean(receive(frame_format, samples), sent)
 
 
 @every_format
-def test_a_dc_offset_that_wanders_and_jumps(layout):
-    sent = send(layout, 16)
-    samples, time = heard(layout, sent), np.arange(len(sent.samples))
+def test_a_dc_offset_that_wanders_and_jumps(frame_format):
+    sent = send(frame_format, 16)
+    samples, time = heard(frame_format, sent), np.arange(len(sent.samples))
     samples += 0.3 * np.exp(1j * time / len(time)) + 2 * (time > sent.starts[8] - 20)
-    lost, false, ber = score(receive(layout, samples), sent)
+    lost, false, ber = score(receive(frame_format, samples), sent)
     assert lost <= 1
     assert false == 0
     assert ber < 1e-4
@@ -157,10 +159,12 @@ def test_a_dc_offset_that_wanders_and_jumps(layout):
 
 @pytest.mark.parametrize("offset", [0, 100e3])
 @pytest.mark.parametrize(("gain_db", "degrees"), [(0.5, -3), (1, 5), (-3, 15)])
-@pytest.mark.parametrize("layout", [PLAIN, SHAPED])
-def test_iq_imbalance(layout, gain_db, degrees, offset):
-    sent = send(layout, 8)
-    assert_clean(receive(layout, skewed(heard(layout, sent, offset), gain_db, degrees)), sent)
+@pytest.mark.parametrize("frame_format", [PLAIN, SHAPED])
+def test_iq_imbalance(frame_format, gain_db, degrees, offset):
+    sent = send(frame_format, 8)
+    assert_clean(
+        receive(frame_format, skewed(heard(frame_format, sent, offset), gain_db, degrees)), sent
+    )
 
 
 @pytest.mark.parametrize(
@@ -177,32 +181,34 @@ def test_iq_imbalance_and_a_real_preamble(gain_db, degrees, offset, most_lost):
 
 
 @pytest.mark.parametrize(("step_db", "most_lost"), [(1, 0), (-3, 0), (6, 0), (12, 2)])
-@pytest.mark.parametrize("layout", [PLAIN, SHAPED])
-def test_gain_steps_within_frames(layout, step_db, most_lost):
-    sent = send(layout, 24)
-    samples = stepped(heard(layout, sent), step_db, 2900 * layout.samples_per_symbol)
-    lost, false, ber = score(receive(layout, samples), sent)
+@pytest.mark.parametrize("frame_format", [PLAIN, SHAPED])
+def test_gain_steps_within_frames(frame_format, step_db, most_lost):
+    sent = send(frame_format, 24)
+    samples = stepped(heard(frame_format, sent), step_db, 2900 * frame_format.samples_per_symbol)
+    lost, false, ber = score(receive(frame_format, samples), sent)
     assert lost <= most_lost
     assert false == 0
     assert ber < 1e-4
 
 
-@pytest.mark.parametrize("layout", [SHAPED, OWN_SHAPED])
-def test_every_fault_at_once_in_8_bits(layout):
+@pytest.mark.parametrize("frame_format", [SHAPED, OWN_SHAPED])
+def test_every_fault_at_once_in_8_bits(frame_format):
     echoes = [(0.8, 0.2, 0.3), (0.45j, 1.7, -0.6), (-0.39, 3.4, 0.9)]
-    sent = drifted(resampled(send(layout, 40, echoes), 2.048 / 1.92), -50)
-    samples = skewed(stepped(heard(layout, sent, 95e3, 2.048e6), 3, 9100), 1, 5) + 0.2 - 0.1j
+    sent = drifted(resampled(send(frame_format, 40, echoes), 2.048 / 1.92), -50)
+    samples = skewed(stepped(heard(frame_format, sent, 95e3, 2.048e6), 3, 9100), 1, 5) + 0.2 - 0.1j
     samples = np.round(20 * samples).view(float).clip(-128, 127).view(complex)
-    lost, false, ber = score(receive(layout, samples, recording_rate=2.048e6), sent)
+    lost, false, ber = score(receive(frame_format, samples, recording_rate=2.048e6), sent)
     assert (lost, false) == (0, 0)
     assert ber < 1e-4
 
 
 @pytest.mark.parametrize("scale", [1e-16, 1e13])
 @every_format
-def test_the_faintest_and_the_loudest_recordings(layout, scale):
-    sent = send(layout, 8)
-    frames = receive(layout, scale * noisy(sent.samples + 0.1, 50, layout.samples_per_symbol))
+def test_the_faintest_and_the_loudest_recordings(frame_format, scale):
+    sent = send(frame_format, 8)
+    frames = receive(
+        frame_format, scale * noisy(sent.samples + 0.1, 50, frame_format.samples_per_symbol)
+    )
     assert score(frames, sent) == (0, 0, 0)
     assert 40 < np.median([frame.snr_db for frame in frames]) < 51
 

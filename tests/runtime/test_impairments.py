@@ -12,10 +12,12 @@ from otfs_runtime._radio.simulation.impairments import resampled
 PLAIN, SHAPED = FrameFormat(), FrameFormat(samples_per_symbol=2, sample_rate=3.84e6)
 
 
-def bursts(layout=PLAIN, frames=4, snr_db=300, profile="paper", offset=0.0, **faults):
+def bursts(frame_format=PLAIN, frames=4, snr_db=300, profile="paper", offset=0.0, **faults):
     link = Link(snr_db=snr_db, profile=profile)
     timing = {"seed": 5, "carrier_offset": offset, "max_gap": 200}
-    return list(simulate_bursts(layout, link, frames, **timing, impairments=Impairments(**faults)))
+    return list(
+        simulate_bursts(frame_format, link, frames, **timing, impairments=Impairments(**faults))
+    )
 
 
 def stream(*arguments, **options):
@@ -71,14 +73,14 @@ def test_another_rate_matches_scipy_and_keeps_the_offset_in_hz(faults, up, down)
 
 
 @pytest.mark.parametrize(
-    ("layout", "rate"), [(PLAIN, 1.92e6), (PLAIN, 2.4e6), (SHAPED, 3.84e6), (SHAPED, 3e6)]
+    ("frame_format", "rate"), [(PLAIN, 1.92e6), (PLAIN, 2.4e6), (SHAPED, 3.84e6), (SHAPED, 3e6)]
 )
-def test_the_snr_is_es_over_n0_at_any_rate(layout, rate):
-    noisy, clean = (stream(layout, 10, snr_db, recording_rate=rate) for snr_db in (10, 300))
+def test_the_snr_is_es_over_n0_at_any_rate(frame_format, rate):
+    noisy, clean = (stream(frame_format, 10, snr_db, recording_rate=rate) for snr_db in (10, 300))
     _, density = signal.welch(noisy - clean, rate, nperseg=8, detrend=False, return_onesided=False)
     np.testing.assert_allclose(density * 1.92e6, 0.1, rtol=0.08)
     energy = np.sum(abs(clean) ** 2) / rate
-    sent = np.sum(abs(stream(layout, 10)) ** 2) / layout.sample_rate
+    sent = np.sum(abs(stream(frame_format, 10)) ** 2) / frame_format.sample_rate
     assert energy == pytest.approx(sent, rel=0.02)
 
 

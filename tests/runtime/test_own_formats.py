@@ -73,9 +73,9 @@ def heard(sent, offset=3e3, snr_db=28):
 @pytest.mark.parametrize("max_gap", [0, 200])
 @pytest.mark.parametrize("fields", FIELDS, ids=named)
 def test_every_bit_arrives(fields, max_gap):
-    layout = FrameFormat(**fields)
-    sent = send(layout, 8, max_gap=max_gap)
-    frames = receive(layout, heard(sent, snr_db=32))
+    frame_format = FrameFormat(**fields)
+    sent = send(frame_format, 8, max_gap=max_gap)
+    frames = receive(frame_format, heard(sent, snr_db=32))
     assert score(frames, sent) == (0, 0, 0)
     assert [frame.start for frame in frames] == sent.starts.tolist()
     assert np.median([frame.snr_db for frame in frames]) == pytest.approx(32, abs=1.5)
@@ -83,9 +83,9 @@ def test_every_bit_arrives(fields, max_gap):
 
 def test_the_loudest_pilot_hides_no_preamble():
     """The estimate of the noise goes no lower than 57 dB under the mean power."""
-    layout = FrameFormat(pilot_db=60)
-    sent = send(layout, 12)
-    frames = receive(layout, heard(sent, snr_db=32))
+    frame_format = FrameFormat(pilot_db=60)
+    sent = send(frame_format, 12)
+    frames = receive(frame_format, heard(sent, snr_db=32))
     assert score(frames, sent) == (0, 0, 0)
     assert np.median([frame.snr_db for frame in frames]) == pytest.approx(28, abs=1)
 
@@ -103,9 +103,9 @@ def test_the_loudest_pilot_hides_no_preamble():
     ],
 )
 def test_fading_far_off_tune(fields, most, profile):
-    layout = FrameFormat(**fields)
-    sent, _ = simulated(layout, 30, -80e3, profile=profile, snr_db=25)
-    lost, false, ber = score(receive(layout, sent.samples), sent)
+    frame_format = FrameFormat(**fields)
+    sent, _ = simulated(frame_format, 30, -80e3, profile=profile, snr_db=25)
+    lost, false, ber = score(receive(frame_format, sent.samples), sent)
     assert (lost, false) == (0, 0)
     assert ber < most
 
@@ -113,9 +113,9 @@ def test_fading_far_off_tune(fields, most, profile):
 @pytest.mark.parametrize("offset", [3e3, -100e3])
 @pytest.mark.parametrize("name", PREAMBLES)
 def test_a_preamble_of_ones_own(name, offset):
-    layout = FrameFormat(custom_preamble=PREAMBLES[name])
-    sent = send(layout, 6)
-    assert score(receive(layout, heard(sent, offset)), sent) == (0, 0, 0)
+    frame_format = FrameFormat(custom_preamble=PREAMBLES[name])
+    sent = send(frame_format, 6)
+    assert score(receive(frame_format, heard(sent, offset)), sent) == (0, 0, 0)
 
 
 @pytest.mark.parametrize(
@@ -132,9 +132,9 @@ def test_a_preamble_of_ones_own(name, offset):
 def test_an_ambiguous_preamble_costs_few_frames_and_passes_no_wrong_one(
     preamble, offset, most_lost, most_false
 ):
-    layout = FrameFormat(custom_preamble=preamble)
-    sent = send(layout, 20, seed=2)
-    frames = receive(layout, heard(sent, offset, 25))
+    frame_format = FrameFormat(custom_preamble=preamble)
+    sent = send(frame_format, 20, seed=2)
+    frames = receive(frame_format, heard(sent, offset, 25))
     lost, false, ber = score(frames, sent)
     assert lost <= most_lost
     assert false <= most_false
@@ -158,7 +158,7 @@ def test_frames_with_another_pilot_are_not_passed(fields):
 
 def test_what_goes_on_the_air():
     preamble = zadoff_chu(50)
-    layout = FrameFormat(
+    frame_format = FrameFormat(
         modulation="qpsk",
         delay_bins=12,
         doppler_bins=6,
@@ -178,16 +178,18 @@ def test_what_goes_on_the_air():
     grid[mask], grid[5, 11] = Qam("qpsk").modulate(bits), 10
     slots = np.fft.ifft(grid, axis=0, norm="ortho")
     expected = np.concatenate([preamble, np.hstack([slots[:, -2:], slots]).ravel()])
-    np.testing.assert_allclose(Transmitter(layout).transmit(bits.ravel()), expected, atol=1e-6)
-    assert layout.samples_per_frame == len(expected)
+    np.testing.assert_allclose(
+        Transmitter(frame_format).transmit(bits.ravel()), expected, atol=1e-6
+    )
+    assert frame_format.samples_per_frame == len(expected)
 
 
 def test_a_format_keeps_its_own_copy_of_a_preamble():
     preamble = random_qpsk(64)
-    layout = FrameFormat(custom_preamble=preamble[:, None], pilot_guard=[2, 3])
-    assert {layout} == {FrameFormat(custom_preamble=list(preamble), pilot_guard=(2, 3))}
+    frame_format = FrameFormat(custom_preamble=preamble[:, None], pilot_guard=[2, 3])
+    assert {frame_format} == {FrameFormat(custom_preamble=list(preamble), pilot_guard=(2, 3))}
     preamble[:] = 0
-    np.testing.assert_array_equal(layout.preamble, random_qpsk(64))
+    np.testing.assert_array_equal(frame_format.preamble, random_qpsk(64))
 
 
 @pytest.mark.parametrize(

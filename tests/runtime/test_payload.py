@@ -78,9 +78,9 @@ def test_a_file_comes_back(cli, size, name):
 
 
 def test_shaped_batches_join_without_seams(cli):
-    content, layout = CONTENT * 12, FrameFormat(samples_per_symbol=2)
+    content, frame_format = CONTENT * 12, FrameFormat(samples_per_symbol=2)
     cli("transmit", "-", "-o", "a.npy", "--samples-per-symbol", 2, stdin=content)
-    whole = Transmitter(layout).transmit(frames_of(content), tails=True)
+    whole = Transmitter(frame_format).transmit(frames_of(content), tails=True)
     assert len(whole) > 2 * 65536
     np.testing.assert_allclose(np.load("a.npy"), whole, atol=1e-6)
 

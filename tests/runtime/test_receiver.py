@@ -22,14 +22,14 @@ FORMAT = FrameFormat()
 both_estimators = pytest.mark.parametrize("estimator", ["taps", "paths"])
 
 
-def recording(frames, layout=FORMAT, offset=5000.0, max_gap=300, **link):
+def recording(frames, frame_format=FORMAT, offset=5000.0, max_gap=300, **link):
     shared = {
-        key: getattr(layout, key)
+        key: getattr(frame_format, key)
         for key in ("modulation", "delay_bins", "doppler_bins", "max_delay")
     }
     link = Link(**shared | {"snr_db": 32} | link)
     bursts = list(
-        simulate_bursts(layout, link, frames, seed=1, carrier_offset=offset, max_gap=max_gap)
+        simulate_bursts(frame_format, link, frames, seed=1, carrier_offset=offset, max_gap=max_gap)
     )
     starts = np.cumsum([0] + [len(burst.samples) for burst in bursts[:-1]]) + [
         burst.start for burst in bursts
@@ -46,7 +46,7 @@ def bits_of(frames):
 
 
 @pytest.mark.parametrize(
-    "layout",
+    "frame_format",
     [
         FORMAT,
         FrameFormat(modulation="qpsk", delay_bins=32, doppler_bins=8, max_delay=3, pilot_db=18),
@@ -57,15 +57,15 @@ def bits_of(frames):
     ],
 )
 @both_estimators
-def test_back_to_back_frames_with_no_noise(layout, estimator):
-    bits = np.random.default_rng(0).integers(0, 2, (3, layout.bits_per_frame))
-    samples = Transmitter(layout).transmit(bits)
-    assert len(samples) == 3 * layout.samples_per_frame
-    frames = list(Receiver(layout, estimator=estimator).receive(samples))
+def test_back_to_back_frames_with_no_noise(frame_format, estimator):
+    bits = np.random.default_rng(0).integers(0, 2, (3, frame_format.bits_per_frame))
+    samples = Transmitter(frame_format).transmit(bits)
+    assert len(samples) == 3 * frame_format.samples_per_frame
+    frames = list(Receiver(frame_format, estimator=estimator).receive(samples))
     np.testing.assert_array_equal(bits_of(frames), bits)
     assert not any(frame.damaged for frame in frames)
     assert [frame.start + frame.channel.delays[0] for frame in frames] == [
-        i * layout.samples_per_frame for i in range(3)
+        i * frame_format.samples_per_frame for i in range(3)
     ]
 
 
@@ -193,9 +193,9 @@ def test_estimates_paths_that_share_a_delay():
 
 
 def test_delays_between_samples():
-    layout, rng = FrameFormat(max_delay=12), np.random.default_rng(2)
-    bits = rng.integers(0, 2, (10, layout.bits_per_frame))
-    sent, lags = Transmitter(layout).transmit(bits), np.arange(-4, 9)
+    frame_format, rng = FrameFormat(max_delay=12), np.random.default_rng(2)
+    bits = rng.integers(0, 2, (10, frame_format.bits_per_frame))
+    sent, lags = Transmitter(frame_format).transmit(bits), np.arange(-4, 9)
     samples = 0.02 * complex_normal(rng, (len(sent) + 12,))
     for gain, delay, doppler in [(0.8, 0.5, 1.2), (0.5j, 3.3, -1.7)]:
         pulse = np.sinc(lags - delay) * np.exp(-(((lags - delay) / 3) ** 2))
@@ -204,7 +204,7 @@ def test_delays_between_samples():
             * np.convolve(sent, pulse)
             * np.exp(2j * np.pi * doppler * np.arange(len(samples)) / 1024)
         )
-    assert (bits_of(list(Receiver(layout).receive(samples))) != bits).mean() < 1e-3
+    assert (bits_of(list(Receiver(frame_format).receive(samples))) != bits).mean() < 1e-3
 
 
 def test_refinement_does_not_inflate_the_gains_in_a_fade():

@@ -183,10 +183,10 @@ def test_symbols_are_the_data_before_any_decision():
 @pytest.mark.parametrize("name", FORMATS)
 @pytest.mark.parametrize("pattern", [[0], [1], [0, 1, 1, 0, 0, 0, 0, 1]])
 def test_a_payload_that_repeats(name, pattern):
-    layout = FORMATS[name]
-    bits = np.resize(pattern, (6, layout.bits_per_frame))
-    sent = Transmitter(layout).transmit(bits, tails=True)
-    frames = receive(layout, noisy(tuned(sent, 0.01), 28) + 0.1)
+    frame_format = FORMATS[name]
+    bits = np.resize(pattern, (6, frame_format.bits_per_frame))
+    sent = Transmitter(frame_format).transmit(bits, tails=True)
+    frames = receive(frame_format, noisy(tuned(sent, 0.01), 28) + 0.1)
     np.testing.assert_array_equal([frame.bits for frame in frames if not frame.damaged], bits)
 
 
@@ -260,10 +260,10 @@ def test_a_stream_shorter_than_a_frame(name, count):
     ],
 )
 def test_what_only_taps_can_read(fields, rate):
-    layout = FrameFormat(**fields)
-    assert receiver_for(layout, recording_rate=rate).estimator == "taps"
+    frame_format = FrameFormat(**fields)
+    assert receiver_for(frame_format, recording_rate=rate).estimator == "taps"
     with pytest.raises(OtfsError, match=r"need the 'taps' estimator$"):
-        receiver_for(layout, recording_rate=rate, estimator="paths")
+        receiver_for(frame_format, recording_rate=rate, estimator="paths")
 
 
 def test_another_detector_gets_paths():

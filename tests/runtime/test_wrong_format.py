@@ -19,16 +19,18 @@ detector_for = functools.cache(load_for)
 
 
 def record(frames, snr_db=25, offset=3000.0, profile="paper", paths=4, **fields):
-    layout = FrameFormat(**fields)
+    frame_format = FrameFormat(**fields)
     shared = {key: value for key, value in fields.items() if hasattr(Link, key)}
     link = Link(snr_db=snr_db, profile=profile, paths=paths, **shared)
-    bursts = list(simulate_bursts(layout, link, frames, seed=2, carrier_offset=offset, max_gap=200))
+    bursts = list(
+        simulate_bursts(frame_format, link, frames, seed=2, carrier_offset=offset, max_gap=200)
+    )
     return np.concatenate([each.samples for each in bursts]), np.stack([b.bits for b in bursts])
 
 
 def receive(samples, chunk=1 << 16, estimator=None, **fields):
-    layout = FrameFormat(**fields)
-    receiver = Receiver(layout, detector_for(layout), estimator=estimator)
+    frame_format = FrameFormat(**fields)
+    receiver = Receiver(frame_format, detector_for(frame_format), estimator=estimator)
     chunks = (samples[i : i + chunk] for i in range(0, len(samples), chunk))
     return list(receiver.receive(chunks)), receiver.doubt
 
@@ -214,9 +216,11 @@ def test_no_false_alarm_in_dense_fading(snr_db):
 @pytest.mark.parametrize("payload", [b"\0", b"\xff", b"plain text, never scrambled. "])
 @pytest.mark.parametrize("noise_level", [0, 0.03])
 def test_no_false_alarm_on_a_payload_that_is_not_random(modulation, payload, noise_level):
-    layout = FrameFormat(modulation=modulation)
-    bits = np.resize(np.unpackbits(np.frombuffer(payload, np.uint8)), (4, layout.bits_per_frame))
-    sent = Transmitter(layout).transmit(bits)
+    frame_format = FrameFormat(modulation=modulation)
+    bits = np.resize(
+        np.unpackbits(np.frombuffer(payload, np.uint8)), (4, frame_format.bits_per_frame)
+    )
+    sent = Transmitter(frame_format).transmit(bits)
     noise = noise_level * complex_normal(np.random.default_rng(0), sent.shape)
     frames, doubt = receive(sent + noise, modulation=modulation)
     assert (ber(frames, bits), doubt) == (0, None)

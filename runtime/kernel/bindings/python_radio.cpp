@@ -42,11 +42,12 @@ const Vectors& vectors_for(const Runner& detector) {
   const std::string name = detector.instruction_set_name();
   if (name != "portable") return name == "avx2" ? kAvx2 : kAvx512;
 #endif
-  return static_cast<void>(detector), kPortable;
+  static_cast<void>(detector);
+  return kPortable;
 }
 
-// `given` is a Description of otfs_runtime/_radio/layout.py.
-void make_layout(Layout* layout, nb::handle given, const Runner& detector) {
+// `given` is a FrameDescription of otfs_runtime/_radio/taps/tables.py.
+void make_tables(Tables* tables, nb::handle given, const Runner& detector) {
   const auto reals = [&](const char* name) { return copied<float>(name, given.attr(name)); };
   const auto whole = [&](const char* name) { return copied<int>(name, given.attr(name)); };
   const auto count = [&](const char* name) { return nb::cast<int>(given.attr(name)); };
@@ -54,15 +55,15 @@ void make_layout(Layout* layout, nb::handle given, const Runner& detector) {
   for (const nb::handle each : given.attr("spreads"))
     spreads.push_back({nb::cast<float>(each[0]), copied<float>("strengths", each[1]),
                        copied<float>("knots", each[2])});
-  new (layout)
-      Layout({count("delay_bins"), count("doppler_bins"), reals("mask"),
+  new (tables)
+      Tables({count("delay_bins"), count("doppler_bins"), reals("mask"),
               copied<Cx>("known", given.attr("known")), reals("unknown"), whole("sources"),
               reals("times"), reals("heard"), count("preamble"), count("max_delay"), count("reach"),
               whole("blocks"), count("prefix"), count("suffix"), count("tail"), std::move(spreads)},
              vectors_for(detector));
 }
 
-void make_stream(Stream* stream, const Layout& layout, Runner& detector, double step,
+void make_stream(Stream* stream, const Tables& tables, Runner& detector, double step,
                  nb::handle filter, const std::vector<float>& signs, float range, int slack,
                  int passes, int threads) {
   Sampling sampling{step, {}, 0};
@@ -72,17 +73,17 @@ void make_stream(Stream* stream, const Layout& layout, Runner& detector, double 
   }
   const bool has_rows = sampling.length % 16 == 0 && sampling.rows.size() >= 2u * sampling.length;
   if (!has_rows || !(sampling.is_filtered() ? step >= 0.5 && step <= 1024 : step == 1) ||
-      layout.preamble < 16 || signs.size() == 1 || signs.size() > 8 ||
+      tables.preamble < 16 || signs.size() == 1 || signs.size() > 8 ||
       !(range >= 0 && range <= 0.5f))
     refuse("stream: its settings do not agree");
   new (stream)
-      Stream(layout, {std::move(sampling), range, check_count("slack", slack, 0, 1 << 16), passes},
+      Stream(tables, {std::move(sampling), range, check_count("slack", slack, 0, 1 << 16), passes},
              signs, detector, check_count("threads", threads, 1, 1024));
 }
 
-// As Reading in otfs_runtime/_radio/tap_reader.py.
+// As FrameReport in otfs_runtime/_radio/taps/tap_reader.py.
 nb::tuple as_tuple(Job& job) {
-  Reading& r = job.reading;
+  FrameReport& r = job.report;
   std::vector<std::uint8_t> bits(r.llr.size());
   std::transform(r.llr.begin(), r.llr.end(), bits.begin(), [](float llr) { return llr < 0; });
   const double start = static_cast<double>(job.origin) + (r.has_frame ? r.start : job.place);
@@ -103,20 +104,20 @@ nb::list push(Stream& stream, nb::handle samples, bool wait) {
     is_end ? stream.finish() : stream.push(first, buffer.count());
     jobs = stream.collect(wait || is_end);
   }
-  nb::list readings;
+  nb::list reports;
   for (Job& job : jobs) {
     if (job.failure) std::rethrow_exception(job.failure);
-    readings.append(as_tuple(job));
+    reports.append(as_tuple(job));
   }
-  return readings;
+  return reports;
 }
 
 // Takes one frame that is already cut out, from −reach on.
-void hear(const Layout& layout, Estimator& estimator, nb::handle samples) {
+void hear(const Tables& tables, Estimator& estimator, nb::handle samples) {
   const std::vector<Cx> symbols = copied<Cx>("symbols", samples);
-  if (symbols.size() != layout.length + 2u * layout.reach) refuse("symbols: have the wrong length");
+  if (symbols.size() != tables.length + 2u * tables.reach) refuse("symbols: have the wrong length");
   for (std::size_t i = 0; i < symbols.size(); ++i)
-    put(estimator.residual.heard, static_cast<int>(i) - layout.reach, symbols[i]);
+    put(estimator.residual.heard, static_cast<int>(i) - tables.reach, symbols[i]);
 }
 
 void start(Estimator& estimator) {
@@ -126,30 +127,31 @@ void start(Estimator& estimator) {
 }
 
 // From the known symbols alone: the samples, taps, delays and noise of Rows, or None.
-nb::object estimate_rows(const Layout& layout, Runner& detector, nb::handle symbols) {
+nb::object estimate_rows(const Tables& tables, Runner& detector, nb::handle symbols) {
   [[maybe_unused]] const FlushDenormals mode;
-  Demodulator demodulator(layout, detector);
-  hear(layout, demodulator.estimator, symbols), start(demodulator.estimator);
+  Demodulator demodulator(tables, detector);
+  hear(tables, demodulator.estimator, symbols);
+  start(demodulator.estimator);
   if (demodulator.estimator.taps().empty()) return nb::none();
   demodulator.rows.build(demodulator.estimator);
   const Rows& rows = demodulator.rows;
-  std::vector<Cx> samples(layout.size);
-  for (int i = 0; i < layout.size; ++i) samples[i] = rows.samples[i];
+  std::vector<Cx> samples(tables.size);
+  for (int i = 0; i < tables.size; ++i) samples[i] = rows.samples[i];
   return nb::make_tuple(bytes_of(samples), bytes_of(rows.taps), rows.delays, rows.noise);
 }
 
 // Each tap's gain for every symbol sent, its lag, the noise with the taps' errors, and the
 // nats that it takes to describe them. Or None. It starts from any `paths` (lag, turns per symbol,
 // real and imaginary gain) and the noise that they leave, or else from the known symbols.
-nb::object estimate_gains(const Layout& layout, Runner& detector, nb::handle symbols,
+nb::object estimate_gains(const Tables& tables, Runner& detector, nb::handle symbols,
                           const std::vector<std::tuple<int, float, float, float>>& paths,
                           float first_noise, int passes) {
   [[maybe_unused]] const FlushDenormals mode;
-  Demodulator demodulator(layout, detector);
+  Demodulator demodulator(tables, detector);
   Estimator& estimator = demodulator.estimator;
   std::vector<std::pair<int, Tone>> tones;
   for (const auto& [lag, turns, re, im] : paths) tones.push_back({lag, {turns, re, im}});
-  hear(layout, estimator, symbols);
+  hear(tables, estimator, symbols);
   tones.empty() ? start(estimator) : estimator.start_from(tones, first_noise);
   if (estimator.taps().empty()) return nb::none();
   demodulator.run(passes, 0, passes / 2);
@@ -158,12 +160,13 @@ nb::object estimate_gains(const Layout& layout, Runner& detector, nb::handle sym
   const Rows& rows = demodulator.rows;
   std::vector<Cx> gains;
   std::vector<int> lags;
-  Wave traced(layout.length);
+  Wave traced(tables.length);
   float nats = 0;
   for (const Tap* tap : rows.kept()) {
-    layout.vectors.trace(tap->fit.curve, layout.at(tap->fit.spread), layout.length, traced);
-    for (int u = 0; u < layout.length; ++u) gains.push_back(traced[u]);
-    lags.push_back(tap->lag), nats += tap->fit.occam;
+    tables.vectors.trace(tap->fit.curve, tables.at(tap->fit.spread), tables.length, traced);
+    for (int u = 0; u < tables.length; ++u) gains.push_back(traced[u]);
+    lags.push_back(tap->lag);
+    nats += tap->fit.complexity;
   }
   return nb::make_tuple(bytes_of(gains), lags, rows.noise, nats);
 }
@@ -172,15 +175,15 @@ nb::object estimate_gains(const Layout& layout, Runner& detector, nb::handle sym
 
 void bind(nb::module_& module) {
   nb::class_<Sketch>(module, "Sketch");
-  nb::class_<Layout>(module, "Layout")
-      .def("__init__", &make_layout)
-      .def("paths", [](const Layout& layout, const Sketch& sketch, int most) {
-        const Paths paths = fit_paths(layout, sketch, std::max(most, 1));
+  nb::class_<Tables>(module, "Tables")
+      .def("__init__", &make_tables)
+      .def("paths", [](const Tables& tables, const Sketch& sketch, int most) {
+        const PathList paths = fit_paths(tables, sketch, std::max(most, 1));
         return nb::make_tuple(bytes_of(paths.gains), bytes_of(paths.delays),
                               bytes_of(paths.dopplers));
       });
   nb::class_<Stream>(module, "Stream")
-      .def("__init__", &make_stream, nb::arg("layout"), nb::arg("detector"), nb::arg("step"),
+      .def("__init__", &make_stream, nb::arg("tables"), nb::arg("detector"), nb::arg("step"),
            nb::arg("filter").none(), nb::arg("signs"), nb::arg("range"), nb::arg("slack"),
            nb::arg("passes"), nb::arg("threads"), nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
       .def("push", &push, nb::arg("samples").none(), nb::arg("wait"))

@@ -8,8 +8,8 @@ namespace otfs::radio {
 
 class Demodulator {
  public:
-  // Throws std::invalid_argument if the detector does not suit the layout.
-  Demodulator(const Layout& layout, Runner& detector);
+  // Throws std::invalid_argument if the detector does not suit the tables.
+  Demodulator(const Tables& tables, Runner& detector);
 
   Estimator estimator;
   Rows rows;
@@ -33,7 +33,7 @@ class Demodulator {
   float learn();
   bool shows_constellation() const;
 
-  const Layout& layout_;
+  const Tables& tables_;
   Runner& detector_;
   Wave grid_, extrinsic_, samples_;
   float variance_ = 0;  // of `extrinsic_`, on each axis

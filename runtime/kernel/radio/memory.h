@@ -7,10 +7,14 @@ namespace otfs::radio {
 
 // One frame's findings have the same form.
 struct Memory {
+  // In frames: how many are averaged for what scatters much, and for what may change soon.
+  static constexpr int kSlowFrames = 32;
+  static constexpr float kFastFrames = 5;
+
   int frames = 0;           // since the carrier offset last jumped
   float turns = 0;          // that offset with the mean Doppler, per symbol
   float width = 0;          // how far from it a frame's may lie
-  float spread = 0;         // indexes the layout's spreads
+  float spread = 0;         // indexes the tables' spreads
   bool has_spread = false;  // the frame has measured that
   float errors = 0;         // the bit errors to expect in a frame
   double noise = 0;         // on the recording's scale
@@ -20,15 +24,18 @@ struct Memory {
   void absorb(const Memory& frame) {
     if (!frame.frames) return;
     if (std::abs(frame.turns - turns) > std::max(width, frame.width)) frames = 0;
-    frames = std::min(frames + 1, 32);
-    const float slow = 1 / static_cast<float>(frames), fast = std::max(slow, 0.2f);
-    turns += slow * (frame.turns - turns), width += fast * (frame.width - width);
+    frames = std::min(frames + 1, kSlowFrames);
+    const float slow = 1 / static_cast<float>(frames);
+    const float fast = std::max(slow, 1 / kFastFrames);
+    turns += slow * (frame.turns - turns);
+    width += fast * (frame.width - width);
     if (frame.has_spread) spread += fast * (frame.spread - spread);
     errors += slow * (frame.errors - errors);
     noise = frames == 1 ? frame.noise : noise * std::pow(frame.noise / noise, fast);
     if (frame.tone_share >= 0)
       tone_share += (tone_share < 0 ? 1 : fast) * (frame.tone_share - tone_share);
-    dc.absorb(frame.dc), image.absorb(frame.image);
+    dc.absorb(frame.dc);
+    image.absorb(frame.image);
   }
 };
 

@@ -22,7 +22,7 @@ enum RadioStage { kSearch, kTiming, kEstimation, kDetection, kOutput, kRadioStag
 using RadioTimes = std::array<double, kRadioStages>;
 
 // The scale is the recording's.
-struct Reading {
+struct FrameReport {
   bool has_frame = false, is_clear = false;
   double start = 0;  // in the samples given, for a path of delay zero
   double noise = 0, power = 0;
@@ -37,14 +37,14 @@ struct Reading {
 
 class Reader {
  public:
-  Reader(const Layout& layout, const Settings& settings, Runner& detector);
+  Reader(const Tables& tables, const Settings& settings, Runner& detector);
 
   // Symbols that must be given before a preamble's place, and after the frame's end.
-  static int margin(const Layout& layout, const Settings& settings);
+  static int margin(const Tables& tables, const Settings& settings);
 
   // `match` is the finder's. A `routine` frame checks what `memory` says. It changes the samples.
-  Reading read(Planes samples, int count, double place, float match, const Memory& memory,
-               bool routine);
+  FrameReport read(Planes samples, int count, double place, float match, const Memory& memory,
+                   bool routine);
 
  private:
   struct Attempt {
@@ -57,12 +57,12 @@ class Reader {
   bool estimate(const Attempt& attempt);
   bool agrees_with_preamble() const;
   bool acquire(double place, bool routine);
-  bool is_invented(const Reading& reading) const;
-  void report(Reading& reading);
-  void sketch(Reading& reading, float doppler);
+  bool claims_excess_energy(const FrameReport& report) const;
+  void fill(FrameReport& report);
+  void sketch(FrameReport& report, float doppler);
   void lap(RadioStage stage);
 
-  const Layout& layout_;
+  const Tables& tables_;
   const Settings& settings_;
   FrontEnd front_end_;
   Acquisition acquisition_;

@@ -4,16 +4,16 @@
 
 namespace otfs::radio {
 
-Stream::Stream(const Layout& layout, Settings settings, const std::vector<float>& signs,
+Stream::Stream(const Tables& tables, Settings settings, const std::vector<float>& signs,
                Runner& detector, int threads)
-    : layout_(layout),
+    : tables_(tables),
       settings_(std::move(settings)),
-      margin_(Reader::margin(layout, settings_)),
+      margin_(Reader::margin(tables, settings_)),
       apron_(settings_.sampling.length / 2 + 2),
-      finder_(layout, signs, settings_.range),
+      finder_(tables, signs, settings_.range),
       samples_(sample_of(finder_.end() - margin_) - apron_),
       block_(Finder::kBlock),
-      workers_(layout, settings_, detector, threads) {
+      workers_(tables, settings_, detector, threads) {
   samples_.extend(-samples_.end());
 }
 
@@ -31,7 +31,7 @@ void Stream::push(const Cx* samples, std::size_t count) {
 void Stream::finish() {
   recorded_ = samples_.end();
   end_ = static_cast<std::int64_t>(static_cast<double>(samples_.end()) / settings_.sampling.step);
-  const std::vector<Cx> silence(sample_of(layout_.length + margin_ + 2 * finder_.delay()) +
+  const std::vector<Cx> silence(sample_of(tables_.length + margin_ + 2 * finder_.delay()) +
                                 2 * apron_);
   push(silence.data(), silence.size());
 }
@@ -46,7 +46,7 @@ void Stream::advance() {
   while (sample_of(finder_.end() + Finder::kBlock) + apron_ <= samples_.end()) {
     if (sampling.is_filtered()) {
       const std::int64_t origin = sample_of(finder_.end()) - apron_;
-      layout_.vectors.filter(samples_.at(origin), sampling.filter(), within(finder_.end(), origin),
+      tables_.vectors.filter(samples_.at(origin), sampling.filter(), within(finder_.end(), origin),
                              sampling.step, Finder::kBlock, block_);
     }
     finder_.hear(sampling.is_filtered() ? block_ : samples_.at(finder_.end()));
@@ -54,14 +54,14 @@ void Stream::advance() {
   finder_.scan();
 
   // The next preamble, or the stream's end, falls inside a frame that lost samples.
-  const int least_room = layout_.length - 2 * layout_.max_delay - 4;
-  std::deque<Sighting>& sightings = finder_.sightings;
-  for (; !sightings.empty(); sightings.pop_front()) {
-    const auto [place, match] = sightings.front();
+  const int least_room = tables_.length - 2 * tables_.max_delay - 4;
+  std::deque<Preamble>& preambles = finder_.preambles;
+  for (; !preambles.empty(); preambles.pop_front()) {
+    const auto [place, match] = preambles.front();
     const std::int64_t origin = sample_of(place - margin_) - apron_;
-    const std::int64_t stop = sample_of(place + layout_.length + margin_) + apron_;
+    const std::int64_t stop = sample_of(place + tables_.length + margin_) + apron_;
     if (finder_.scanned() < place + least_room || samples_.end() < stop) break;
-    const std::int64_t next = sightings.size() > 1 ? std::min(sightings[1].place, end_) : end_;
+    const std::int64_t next = preambles.size() > 1 ? std::min(preambles[1].place, end_) : end_;
     const int count = static_cast<int>(stop - origin);
     Job job{Wave(count), count, origin, within(place, origin), match, next - place < least_room};
     copy(samples_.at(origin), count, job.samples);
@@ -71,7 +71,7 @@ void Stream::advance() {
     continue_dc(job.samples, count, inside(0), inside(recorded_));
     workers_.submit(std::move(job));
   }
-  const std::int64_t needed = sightings.empty() ? finder_.scanned() : sightings.front().place;
+  const std::int64_t needed = preambles.empty() ? finder_.scanned() : preambles.front().place;
   samples_.forget(sample_of(needed - margin_) - apron_);
   search_ns += now_ns() - began;
 }

@@ -8,8 +8,8 @@ namespace otfs::radio {
 
 class Stream {
  public:
-  // `signs` are the finder's. The layout and the detector must outlive the stream.
-  Stream(const Layout& layout, Settings settings, const std::vector<float>& signs, Runner& detector,
+  // `signs` are the finder's. The tables and the detector must outlive the stream.
+  Stream(const Tables& tables, Settings settings, const std::vector<float>& signs, Runner& detector,
          int threads);
   Stream(const Stream&) = delete;
 
@@ -24,7 +24,7 @@ class Stream {
   std::int64_t sample_of(std::int64_t symbol) const;
   void advance();
 
-  const Layout& layout_;
+  const Tables& tables_;
   const Settings settings_;
   const int margin_, apron_;  // in symbols, and the filter's in samples
   Finder finder_;

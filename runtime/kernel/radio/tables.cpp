@@ -6,11 +6,12 @@ namespace otfs::radio {
 namespace {
 
 constexpr int kPreambleCells = 4;  // or more, if a tap would change within each
-constexpr int kLongCell = 128;
-constexpr float kTonesPerBin = 4;
+constexpr int kLongCell = 128;     // symbols, in which the usual Dopplers turn a tap by little
+constexpr float kTonesPerBin = 4;  // midway between two, a tone loses 0.2 dB
 
-Description checked(Description d) {
-  const auto length = d.known.size(), size = d.mask.size();
+FrameDescription checked(FrameDescription d) {
+  const auto length = d.known.size();
+  const auto size = d.mask.size();
   const auto count = static_cast<int>(d.blocks.size());
   bool good = d.delay_bins > 0 && size && size == std::size_t{1} * d.delay_bins * d.doppler_bins &&
               d.unknown.size() == length && d.sources.size() == length &&
@@ -24,14 +25,14 @@ Description checked(Description d) {
     const auto terms = spread.strengths.size();
     good &= terms && terms <= kMaxTerms && spread.knots.size() >= 2 * terms;
   }
-  if (!good) refuse("layout: its parts do not agree");
+  if (!good) refuse("frame: its parts do not agree");
   return d;
 }
 
 }  // namespace
 
-Layout::Layout(Description description, const Vectors& set)
-    : Description(checked(std::move(description))),
+Tables::Tables(FrameDescription description, const Vectors& set)
+    : FrameDescription(checked(std::move(description))),
       vectors(set),
       length(static_cast<int>(known.size())),
       size(delay_bins * doppler_bins),
@@ -42,23 +43,29 @@ Layout::Layout(Description description, const Vectors& set)
       unknown_wave(length, margin(), 1),
       padded_times_(length),
       terms_(spreads.size()) {
-  for (int u = 0; u < length; ++u)
-    put(known_wave, u, known[u]), unknown_wave[u] = unknown[u], padded_times_[u] = times[u];
+  for (int u = 0; u < length; ++u) {
+    put(known_wave, u, known[u]);
+    unknown_wave[u] = unknown[u];
+    padded_times_[u] = times[u];
+  }
   const auto [first, last] = std::minmax_element(times.begin(), times.end());
-  earliest_ = *first, duration_ = std::max(*last - *first, 1.0f);
+  earliest_ = *first;
+  duration_ = std::max(*last - *first, 1.0f);
   tone_step = 1 / (kTonesPerBin * duration_);
   tone_count = 2 * static_cast<int>(static_cast<float>(doppler_bins) * bin / tone_step) + 1;
-  known_cells = make_cells(true), all_cells = make_cells(false);
-  if (!known_cells.count) refuse("layout: nothing in the frame is known");
+  known_cells = make_cells(true);
+  all_cells = make_cells(false);
+  if (!known_cells.count) refuse("frame: nothing in the frame is known");
   for (int k = 0; k < doppler_bins; ++k) {
     for (int t = 0; t < doppler_bins; ++t) {
       const Cx weight = turned(1.0 * k * t / doppler_bins) / std::sqrt(1.0f * doppler_bins);
-      dft_[0].push_back(std::conj(weight)), dft_[1].push_back(weight);
+      dft_[0].push_back(std::conj(weight));
+      dft_[1].push_back(weight);
     }
   }
 }
 
-Cells Layout::make_cells(bool known_only) const {
+Cells Tables::make_cells(bool known_only) const {
   Cells cells;
   std::vector<float> centres;
   const int usual = std::max(delay_bins / 2, 2);
@@ -68,12 +75,17 @@ Cells Layout::make_cells(bool known_only) const {
   for (int first = 0, next; first < length; first = next) {
     next = first < preamble ? std::min(first + short_width, preamble)
                             : std::min(first + usual, length);
-    int begin = next, end = first;
-    double weight = 0, moment = 0;
+    int begin = next;
+    int end = first;
+    double weight = 0;
+    double moment = 0;
     for (int u = first; u < next; ++u) {
       const float strength = power(known[u]) + (known_only ? 0 : unknown[u]);
       if (strength == 0) continue;
-      begin = std::min(begin, u), end = u + 1, weight += strength, moment += strength * times[u];
+      begin = std::min(begin, u);
+      end = u + 1;
+      weight += strength;
+      moment += strength * times[u];
     }
     if (begin >= end) continue;
     cells.spans.push_back({begin, end - begin});
@@ -87,7 +99,8 @@ Cells Layout::make_cells(bool known_only) const {
       cells.runs.push_back(cells.spans.back());
     }
   }
-  cells.count = static_cast<int>(centres.size()), cells.stride = (cells.count + 15) / 16 * 16;
+  cells.count = static_cast<int>(centres.size());
+  cells.stride = (cells.count + 15) / 16 * 16;
   cells.times = Reals(cells.count);
   std::copy(centres.begin(), centres.end(), cells.times.data());
   for (const Spread& spread : spreads)
@@ -101,7 +114,7 @@ Cells Layout::make_cells(bool known_only) const {
   return cells;
 }
 
-Reals Layout::sample(const Spread& spread, const float* when, int count, int stride) const {
+Reals Tables::sample(const Spread& spread, const float* when, int count, int stride) const {
   const int terms = static_cast<int>(spread.strengths.size());
   const int knots = static_cast<int>(spread.knots.size()) / terms;
   Reals values(std::size_t{1} * terms * stride);
@@ -117,7 +130,7 @@ Reals Layout::sample(const Spread& spread, const float* when, int count, int str
   return values;
 }
 
-Times Layout::at(int spread) const {
+Times Tables::at(int spread) const {
   Lazy& lazy = terms_[spread];
   const int stride = (length + 15) / 16 * 16;
   std::call_once(lazy.made,
@@ -125,7 +138,7 @@ Times Layout::at(int spread) const {
   return {padded_times_.data(), lazy.terms.data(), stride};
 }
 
-void Layout::add_echo(const Cells& cells, const Curve& curve, int spread, float sign, Planes sent,
+void Tables::add_echo(const Cells& cells, const Curve& curve, int spread, float sign, Planes sent,
                       Planes out, Planes scratch) const {
   if (!curve.terms && !curve.tone_count) return;
   vectors.add_echo(curve, sign, at(curve.terms ? spread : 0), cells.runs.data(),
@@ -137,7 +150,7 @@ void Layout::add_echo(const Cells& cells, const Curve& curve, int spread, float 
   }
 }
 
-void Layout::transform(Planes in, bool inverse, Planes out) const {
+void Tables::transform(Planes in, bool inverse, Planes out) const {
   for (int k = 0; k < doppler_bins; ++k)
     vectors.combine(in, delay_bins, pairs(&dft_[inverse][k * doppler_bins]), doppler_bins,
                     delay_bins, out + k * delay_bins);

@@ -1,5 +1,5 @@
 // A frame as the estimator sees it: what is sent at each time, and the tables that follow from it.
-// otfs_runtime/_radio/layout.py describes it.
+// otfs_runtime/_radio/taps/tables.py describes it.
 #pragma once
 
 #include <deque>
@@ -16,7 +16,7 @@ struct Spread {
   std::vector<float> strengths, knots;
 };
 
-struct Description {
+struct FrameDescription {
   int delay_bins, doppler_bins;
   std::vector<float> mask;
   // For each symbol on the air: its known part, the variance of the rest, the grid's sample that it
@@ -44,16 +44,16 @@ struct Cells {
   int count, stride;
   Reals times;
   std::vector<Reals> terms;  // for each spread
-  Wave conjugate_tones;      // for each cell, a row over the layout's `tone_count` Dopplers
+  Wave conjugate_tones;      // for each cell, a row over the tables' `tone_count` Dopplers
 
   Times at(int spread) const { return {times.data(), terms[spread].data(), stride}; }
 };
 
-class Layout : public Description {
+class Tables : public FrameDescription {
  public:
   // Throws std::invalid_argument.
-  Layout(Description description, const Vectors& vectors);
-  Layout(const Layout&) = delete;
+  Tables(FrameDescription description, const Vectors& vectors);
+  Tables(const Tables&) = delete;
 
   const Vectors& vectors;
   const int length, size, period;

@@ -9,9 +9,9 @@ constexpr int kLeastLag = 12, kRoutine = 16;
 
 }  // namespace
 
-Workers::Workers(const Layout& layout, const Settings& settings, Runner& detector, int threads)
+Workers::Workers(const Tables& tables, const Settings& settings, Runner& detector, int threads)
     : lag_(std::max(kLeastLag, 3 * threads)), memories_(lag_ + 2) {
-  for (int i = 0; i < threads; ++i) readers_.emplace_back(layout, settings, detector);
+  for (int i = 0; i < threads; ++i) readers_.emplace_back(tables, settings, detector);
 }
 
 Workers::~Workers() {
@@ -36,7 +36,7 @@ bool Workers::work(Reader& reader, std::unique_lock<std::mutex>& lock) {
   lock.unlock();
   try {
     [[maybe_unused]] const FlushDenormals mode;
-    job.reading =
+    job.report =
         reader.read(job.samples, job.count, job.place, job.match, memory, index % kRoutine == 2);
   } catch (...) {
     job.failure = std::current_exception();
@@ -48,7 +48,7 @@ bool Workers::work(Reader& reader, std::unique_lock<std::mutex>& lock) {
     const Job& done = jobs_[absorbed_ - collected_];
     Memory& next = memories_[(absorbed_ + 1) % memories_.size()];
     next = memories_[absorbed_ % memories_.size()];
-    if (!done.is_cut_short) next.absorb(done.reading.findings);
+    if (!done.is_cut_short) next.absorb(done.report.findings);
   }
   changed_.notify_all();
   return true;

@@ -19,14 +19,14 @@ struct Job {
   double place;         // of the preamble, in the samples
   float match;
   bool is_cut_short;
-  Reading reading{};
+  FrameReport report{};
   std::exception_ptr failure{};
   bool is_done = false;
 };
 
 class Workers {
  public:
-  Workers(const Layout& layout, const Settings& settings, Runner& detector, int threads);
+  Workers(const Tables& tables, const Settings& settings, Runner& detector, int threads);
   ~Workers();
 
   // These two are for one thread, which also does its share of the work.

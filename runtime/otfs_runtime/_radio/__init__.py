@@ -9,7 +9,7 @@ from .paths.refine import DEFAULT_PASSES, POOR_FIT_DB, Refinement, refine, resid
 from .receiver import ESTIMATORS, Receiver, load_for
 from .simulation.impairments import SINC_REACH, Impairments, resampled
 from .simulation.simulate import Burst, simulate_bursts
-from .tally import Tally
+from .summary import StreamSummary
 from .taps.grid_taps import estimate_taps
 
 __all__ = [
@@ -25,7 +25,7 @@ __all__ = [
     "ReceivedFrame",
     "Receiver",
     "Refinement",
-    "Tally",
+    "StreamSummary",
     "Transmitter",
     "estimate_channel",
     "estimate_taps",

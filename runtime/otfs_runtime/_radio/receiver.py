@@ -70,20 +70,23 @@ class Receiver:
     ) -> None:
         if refine is not None:
             check_count("refine", refine, 0, 100)
-        self.format = layout = check_format(frame_format)
-        setup = Setup(layout, bool(swap_iq), carrier_offset, recording_rate)
+        self.format = frame_format = check_format(frame_format)
+        setup = Setup(frame_format, bool(swap_iq), carrier_offset, recording_rate)
         if recording_rate is not None:
             least = setup.symbol_rate
             check_number("recording_rate", recording_rate, least, _MOST_STEP * least)
         check_number("carrier_offset", carrier_offset, -setup.rate / 2, setup.rate / 2)
-        self.detector = detector or load_for(layout, threads=threads)
-        _check_match(layout, self.detector)
+        self.detector = detector or load_for(frame_format, threads=threads)
+        _check_match(frame_format, self.detector)
         self.estimator = _choose_estimator(estimator, setup, self.detector)
         self.seconds: dict[str, float] = defaultdict(float)
         self._new_stream: Callable[[], Stream]
         if self.estimator == "taps":
             assert self.detector._native is not None
-            readers, threads = readers_for(layout, self.detector), self.detector._native.threads
+            readers, threads = (
+                readers_for(frame_format, self.detector),
+                self.detector._native.threads,
+            )
             passes = _USUAL_PASSES if refine is None else refine
             self._new_stream = functools.partial(
                 TapStream, setup, readers, passes, threads, self.seconds
@@ -185,17 +188,17 @@ def _bad_sample(index: int) -> OtfsError:
 
 
 def load_for(
-    layout: FrameFormat,
+    frame_format: FrameFormat,
     model: str | None = None,
     backend: str = "auto",
     threads: int = 1,
     effort: str | None = None,
 ) -> Detector:
     """A detector for a frame format, with room for many paths where the back end allows it."""
-    name = model or f"vamp-gnn-{layout.modulation}"
+    name = model or f"vamp-gnn-{frame_format.modulation}"
     native = backend in ("auto", "native") and status_of("native").available
     roomy = native and isinstance(open_model(name), ModelFile)
-    grid = (layout.delay_bins, layout.doppler_bins)
+    grid = (frame_format.delay_bins, frame_format.doppler_bins)
     return Detector.load(
         name, backend, threads, grid=grid, max_paths=_NATIVE_PATHS if roomy else None, effort=effort
     )
@@ -210,7 +213,7 @@ def _choose_estimator(name: str | None, setup: Setup, detector: Detector) -> str
     lack = f"needs vamp-gnn on native, not {detector.spec.family} on {detector.backend}"
     if name == "taps":
         raise OtfsError(f"estimator: 'taps' {lack}")
-    if not setup.is_plain or setup.layout.doppler_bins < 8:
+    if not setup.is_plain or setup.frame_format.doppler_bins < 8:
         raise OtfsError(
             "frame_format: a preamble, guard or pilot of your own, N below 8, shaping and another "
             f"recording rate need the 'taps' estimator{'' if has_taps else f', which {lack}'}"
@@ -218,12 +221,12 @@ def _choose_estimator(name: str | None, setup: Setup, detector: Detector) -> str
     return "paths"
 
 
-def _check_match(layout: FrameFormat, detector: Detector) -> None:
+def _check_match(frame_format: FrameFormat, detector: Detector) -> None:
     if not isinstance(detector, Detector):
         raise OtfsError(f"detector: must come from Detector.load, got {type(detector).__name__}")
     ours, theirs = (
         f"{each.modulation} on {each.delay_bins}x{each.doppler_bins}"
-        for each in (layout, detector.spec)
+        for each in (frame_format, detector.spec)
     )
     if ours != theirs:
         raise OtfsError(f"detector: is for {theirs}, and the frame format for {ours}")

@@ -18,7 +18,7 @@ _PLAIN_BAND = 0.62  # of the symbol rate. It lets all of such a signal through, 
 class Setup:
     """`carrier_offset` is in Hz. `recording_rate` is None if it is the format's sample rate."""
 
-    layout: FrameFormat
+    frame_format: FrameFormat
     swap_iq: bool = False
     carrier_offset: float = 0.0
     recording_rate: float | None = None
@@ -26,31 +26,33 @@ class Setup:
     @property
     def rate(self) -> float:
         """Of the stream's samples."""
-        return self.recording_rate or self.layout.sample_rate
+        return self.recording_rate or self.frame_format.sample_rate
 
     @property
     def symbol_rate(self) -> float:
-        return self.layout.sample_rate / self.layout.samples_per_symbol
+        return self.frame_format.sample_rate / self.frame_format.samples_per_symbol
 
     @property
     def step(self) -> float:
         """The stream's samples per symbol."""
-        return self.layout.samples_per_symbol * (self.rate / self.layout.sample_rate)
+        return self.frame_format.samples_per_symbol * (self.rate / self.frame_format.sample_rate)
 
     @property
     def frame_length(self) -> int:
         """In the stream's samples."""
-        return round(self.layout.samples_per_frame * self.rate / self.layout.sample_rate)
+        return round(
+            self.frame_format.samples_per_frame * self.rate / self.frame_format.sample_rate
+        )
 
     @property
     def is_plain(self) -> bool:
-        return self.layout._is_plain and self.step == 1
+        return self.frame_format._is_plain and self.step == 1
 
     @property
     def receive_filter(self) -> Array | None:
         """As the kernel's Polyphase, or None if the samples are the symbols."""
-        if self.layout.samples_per_symbol > 1:
-            return _polyphase(self.step, self.layout.rolloff)
+        if self.frame_format.samples_per_symbol > 1:
+            return _polyphase(self.step, self.frame_format.rolloff)
         return None if self.step == 1 else _polyphase(self.step, None)
 
 

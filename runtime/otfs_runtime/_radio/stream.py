@@ -13,10 +13,13 @@ from .frame import ReceivedFrame
 from .setup import Setup, swapped
 
 BLOCK = 1 << 16  # the most new samples that are taken at once
-SHAPELESS = 2.0  # nats of constellation, below which a frame's bits are guesses
-FAINT_MATCH = 0.7
-STRAINED_DB = 1.5  # a residual that is worth a closer look
-DROWNED_DB = 5.0  # an SNR that is no fade, if the preamble came through well
+NOISE_LIKE_NATS = 2.0  # nats of constellation, below which a frame's bits are guesses
+WEAK_MATCH = 0.7  # a preamble's match at an SNR of about 4 dB
+SUSPECT_RESIDUAL_DB = 1.5  # a residual that is worth a closer look
+LOW_SNR_DB = 5.0  # an SNR that is no fade, if the preamble came through well
+_NOISE_JUMP = 4  # a power ratio (6 dB) over the median of recent frames, which no fade explains
+_SNR_SHORTFALL_DB = 4  # against the preamble, whose estimate of the SNR is rough
+_BEST_MATCH_GAP = 0.02  # side lobes keep a match this far from 1, so it shows no SNR above 17 dB
 _LONGEST_WAIT = 16  # in frame lengths
 
 
@@ -31,7 +34,7 @@ class Stream:
     def __init__(self, setup: Setup, surveyor: Surveyor, seconds: dict[str, float]) -> None:
         self.taken = 0
         self.doubt: str | None = None
-        self._setup, self._layout, self._seconds = setup, setup.layout, seconds
+        self._setup, self._format, self._seconds = setup, setup.frame_format, seconds
         self._watch, self._length = FormatWatch(setup, surveyor), setup.frame_length
         self._noises: deque[float] = deque(maxlen=7)
         self._shares = self._noises.copy()
@@ -101,8 +104,8 @@ class Stream:
         share, middle = noise_var / (power + 1e-300), (len(self._noises) - 1) // 2
         jumped = (
             middle >= 0
-            and noise_var > 4 * sorted(self._noises)[middle]
-            and share > 4 * sorted(self._shares)[middle]
+            and noise_var > _NOISE_JUMP * sorted(self._noises)[middle]
+            and share > _NOISE_JUMP * sorted(self._shares)[middle]
         )
         self._noises.append(noise_var)
         self._shares.append(share)
@@ -116,4 +119,5 @@ class Stream:
 
 def is_noisier(snr_db: float, match: float) -> bool:
     """Whether a frame is well noisier than its preamble, whose match is about SNR/(1 + SNR)."""
-    return bool(10 ** (snr_db / 10 + 0.4) < match / max(1 - match, 0.02))
+    preamble_snr = match / max(1 - match, _BEST_MATCH_GAP)
+    return bool(10 ** ((snr_db + _SNR_SHORTFALL_DB) / 10) < preamble_snr)

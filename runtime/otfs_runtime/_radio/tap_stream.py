@@ -9,102 +9,106 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import OtfsError
-from .diagnosis.audit import BLURRED, audit
+from .diagnosis.audit import HIGH_EVM_RATIO, audit
 from .diagnosis.equalise import equalise_taps
 from .diagnosis.sampling import Readers, other_sampling
-from .diagnosis.survey import describe, survey
+from .diagnosis.survey import describe_difference, survey
 from .frame import ReceivedFrame
 from .paths.refine import POOR_FIT_DB
 from .setup import Setup
-from .stream import DROWNED_DB, FAINT_MATCH, SHAPELESS, STRAINED_DB, Stream, is_noisier
-from .taps.tap_reader import STAGES, Reading
+from .stream import LOW_SNR_DB, NOISE_LIKE_NATS, SUSPECT_RESIDUAL_DB, WEAK_MATCH, Stream, is_noisier
+from .taps.tap_reader import STAGES, FrameReport
 
-_GUESSES = 0.25  # an expected BER at which a frame holds nothing of use
-_POOR = 0.15  # one at which a second sign of trouble is enough
-_LEAST_STEP_DB = 0.7
+_USELESS_BER = 0.25  # an expected BER at which a frame holds nothing of use
+_POOR_BER = 0.15  # one at which a second sign of trouble is enough
+_LEAST_STEP_DB = 0.7  # a smaller step in gain is too small to be a wrong pilot level
 
 
 class TapStream(Stream):
     def __init__(
         self, setup: Setup, readers: Readers, passes: int, threads: int, seconds: dict[str, float]
     ) -> None:
-        self._surveyor = _Surveyor(readers)
+        self._surveyor = _SamplingSurveyor(readers)
         super().__init__(setup, self._surveyor, seconds)
-        self._reader, self._options = readers(setup.layout.guard), (passes, threads)
+        self._reader, self._options = readers(setup.frame_format.guard), (passes, threads)
         self._kernel: Any = None
-        self._was_shapeless = False  # the last frame that showed it either way
+        self._was_noise_like = False  # the last frame that showed it either way
 
     def _read(self, block: Array | None, wait: bool) -> None:
         if self._kernel is None:
             self._kernel = self._reader.open(self._setup, *self._options)
         searched, seconds = self._kernel.search_ns, self._seconds
         try:
-            readings = self._kernel.push(block, wait)
+            reports = self._kernel.push(block, wait)
         except ValueError as error:
             raise OtfsError(str(error)) from error
         self._clock = time.perf_counter()
         seconds[STAGES[0]] += 1e-9 * (self._kernel.search_ns - searched)
-        for reading in map(Reading._make, readings):
-            for stage, spent in zip(STAGES, reading.nanoseconds, strict=True):
+        for report in map(FrameReport._make, reports):
+            for stage, spent in zip(STAGES, report.nanoseconds, strict=True):
                 seconds[stage] += 1e-9 * spent
-            if reading.has_frame:
-                self._check(reading)
-            elif reading.match > FAINT_MATCH and not reading.is_cut_short:
-                self._watch.miss(round(reading.start))
+            if report.has_frame:
+                self._check(report)
+            elif report.match > WEAK_MATCH and not report.is_cut_short:
+                self._watch.miss(round(report.start))
 
     def _read_last(self) -> None:
         self._read(None, True)
         self._kernel = None
 
-    def _check(self, reading: Reading) -> None:
-        watch, start, noise = self._watch, round(reading.start), reading.noise
-        residual_db = 10 * math.log10(reading.misfit + 1e-30)
-        jumped = self._noise_jumped(noise, reading.power)
-        if reading.is_clear and not reading.is_cut_short:
+    def _check(self, report: FrameReport) -> None:
+        watch, start, noise = self._watch, round(report.start), report.noise
+        residual_db = 10 * math.log10(report.misfit + 1e-30)
+        jumped = self._noise_jumped(noise, report.power)
+        if report.is_clear and not report.is_cut_short:
             watch.confirm()
-            self._surveyor.tries, odd, shapeless = 0, False, False
-            self._was_shapeless = False
+            self._surveyor.tries, suspect, noise_like = 0, False, False
+            self._was_noise_like = False
         else:
-            odd, shapeless = self._examine(reading, residual_db, jumped)
-        watch.centre = reading.turns
-        watch.judge(start, odd)
+            suspect, noise_like = self._examine(report, residual_db, jumped)
+        watch.centre = report.turns
+        watch.judge(start, suspect)
         frame = ReceivedFrame._deferred(
-            functools.partial(self._reader.paths, reading.sketch),
-            bits=np.frombuffer(reading.bits, np.uint8),
-            llr=np.frombuffer(reading.llr, np.float32),
+            functools.partial(self._reader.paths, report.sketch),
+            bits=np.frombuffer(report.bits, np.uint8),
+            llr=np.frombuffer(report.llr, np.float32),
             start=start,
-            carrier_offset=reading.turns * self._setup.symbol_rate + self._setup.carrier_offset,
+            carrier_offset=report.turns * self._setup.symbol_rate + self._setup.carrier_offset,
             noise_var=noise,
             residual_db=residual_db,
-            damaged=residual_db > POOR_FIT_DB or reading.is_cut_short or jumped or shapeless,
-            symbols=np.frombuffer(reading.estimates, np.complex64),
-            _power=reading.power,
+            damaged=residual_db > POOR_FIT_DB or report.is_cut_short or jumped or noise_like,
+            symbols=np.frombuffer(report.estimates, np.complex64),
+            _power=report.power,
         )
-        self._emit(frame, watch.settled and not odd)
+        self._emit(frame, watch.settled and not suspect)
 
-    def _examine(self, reading: Reading, residual_db: float, jumped: bool) -> tuple[bool, bool]:
+    def _examine(self, report: FrameReport, residual_db: float, jumped: bool) -> tuple[bool, bool]:
         """Whether the frame may have been cut out wrongly, and whether its bits are guesses."""
-        snr_db = 10 * math.log10(reading.power / reading.noise + 1e-30)
-        noisier = is_noisier(snr_db, reading.match)
-        stepped = abs(20 * math.log10(reading.gain_step)) > _LEAST_STEP_DB
-        odd = residual_db > STRAINED_DB or noisier or reading.match < FAINT_MATCH
-        ber = reading.errors / len(reading.bits)
-        shapeless = ber > _GUESSES or (noisier and (snr_db < DROWNED_DB or ber > _POOR))
-        wanted = self._watch.wants_audit(odd or stepped or jumped)
-        if wanted and reading.symbols and (found := self._reader.by_pilot_alone(reading)):
-            result = audit(equalise_taps(*found, self._layout.data_mask), self._layout)
-            self._was_shapeless = shapeless = shapeless or result.shape < SHAPELESS
-            odd = odd or result.blur > BLURRED or (result.uneven_edges and self._setup.is_plain)
-            if not reading.is_cut_short and result.blur <= BLURRED:
+        snr_db = 10 * math.log10(report.power / report.noise + 1e-30)
+        noisier = is_noisier(snr_db, report.match)
+        stepped = abs(20 * math.log10(report.gain_step)) > _LEAST_STEP_DB
+        suspect = residual_db > SUSPECT_RESIDUAL_DB or noisier or report.match < WEAK_MATCH
+        ber = report.errors / len(report.bits)
+        noise_like = ber > _USELESS_BER or (noisier and (snr_db < LOW_SNR_DB or ber > _POOR_BER))
+        wanted = self._watch.wants_audit(suspect or stepped or jumped)
+        if wanted and report.symbols and (found := self._reader.by_pilot_alone(report)):
+            result = audit(equalise_taps(*found, self._format.data_mask), self._format)
+            self._was_noise_like = noise_like = noise_like or result.best_fit < NOISE_LIKE_NATS
+            suspect = (
+                suspect
+                or result.evm_ratio > HIGH_EVM_RATIO
+                or (result.uneven_edges and self._setup.is_plain)
+            )
+            if not report.is_cut_short and result.evm_ratio <= HIGH_EVM_RATIO:
                 self._watch.weigh(result)
-        elif ber <= _POOR:
-            self._was_shapeless = False
+        elif ber <= _POOR_BER:
+            self._was_noise_like = False
         else:  # Interference can outlast the budget for audits.
-            shapeless = shapeless or (odd and (wanted or self._was_shapeless))
-        return odd or shapeless or reading.is_cut_short, shapeless
+            noise_like = noise_like or (suspect and (wanted or self._was_noise_like))
+        return suspect or noise_like or report.is_cut_short, noise_like
 
 
-class _Surveyor:
+class _SamplingSurveyor:
     """Tries other sample rates and guards first, unless frames have shown the stated ones right.
 
     Attributes:
@@ -121,8 +125,8 @@ class _Surveyor:
         if unseen or self.tries:
             found = other_sampling(self._readers, samples, focus, stated)
             self.tries -= not (unseen or found)
-        cause = describe(stated, found) if found else None
+        cause = describe_difference(stated, found) if found else None
         # A prefix of a whole slot can pass for no prefix, and only `survey` tries its length.
-        if stated.is_plain and (not found or found.layout.guard.endswith("zp")):
+        if stated.is_plain and (not found or found.frame_format.guard.endswith("zp")):
             return survey(samples, focus, stated, centre, unseen=unseen) or cause
         return cause

@@ -9,7 +9,7 @@ from gnuradio import gr
 from .._arrays import Array
 from .._errors import OtfsError, check_choice
 from .._radio import FrameFormat, ReceivedFrame, Receiver
-from ._relay import Piece, Relay
+from ._relay import Packet, Relay
 from ._transmitter import items_per_frame
 
 _NAME = "OTFS Receiver"
@@ -45,7 +45,7 @@ class _Deframer:
         self._size = items_per_frame(receiver.format, items)
         self._logged: str | None = None
 
-    def take(self, items: Array, more: bool) -> Iterator[Piece]:
+    def take(self, items: Array, more: bool) -> Iterator[Packet]:
         try:
             frames = self._receiver.feed(items, wait=not more)
         except OtfsError:
@@ -54,12 +54,12 @@ class _Deframer:
                 for half in np.array_split(items, 2):
                     yield from self.take(half, more)
             raise
-        yield from self._pieces(frames)
+        yield from self._packets(frames)
 
-    def finish(self) -> Iterator[Piece]:
-        return self._pieces(self._receiver.flush())
+    def finish(self) -> Iterator[Packet]:
+        return self._packets(self._receiver.flush())
 
-    def _pieces(self, frames: list[ReceivedFrame]) -> Iterator[Piece]:
+    def _packets(self, frames: list[ReceivedFrame]) -> Iterator[Packet]:
         if (doubt := self._receiver.doubt) not in (None, self._logged):
             self._logged = doubt
             gr.logger(_NAME).warn(doubt)
@@ -73,7 +73,7 @@ class _Deframer:
             }
             if frame.doubt:
                 facts["doubt"] = frame.doubt
-            yield Piece(self._contents(frame), facts)
+            yield Packet(self._contents(frame), facts)
 
     def _contents(self, frame: ReceivedFrame) -> Array:
         if self._items == "soft":

@@ -21,18 +21,18 @@ _WORK_DONE = -1
 _QUEUED_CHUNKS = 3
 
 
-class Piece(NamedTuple):
-    """Output items. With `facts`, these tag its first item, and the piece is also sent as a PDU."""
+class Packet(NamedTuple):
+    """Output items. With `facts`, these tag its first item, and it is also sent as a PDU."""
 
     items: Array
     facts: Mapping[str, object] | None = None
 
 
 class Converter(Protocol):
-    def take(self, items: Array, more: bool) -> Iterable[Piece]:
+    def take(self, items: Array, more: bool) -> Iterable[Packet]:
         """The output for the next input. If `more` input is waiting, some may be left for later."""
 
-    def finish(self) -> Iterable[Piece]:
+    def finish(self) -> Iterable[Packet]:
         """The rest of the output. A new stream may follow."""
 
 
@@ -92,7 +92,7 @@ class _Outlet(gr.sync_block):
         super().__init__(name, None, [dtypes[1]])
         self._queue, self._converter = _Queue(), converter
         self.inlet = _Inlet(name, dtypes[0], self._queue)
-        self._pieces: deque[Piece] = deque()
+        self._packets: deque[Packet] = deque()
         self._finished = False
         self.error: OtfsError | None = None
         self._port = pmt.intern(port) if port else None
@@ -111,7 +111,7 @@ class _Outlet(gr.sync_block):
 
     def work(self, _inputs: list[Array], outputs: list[Array]) -> int:
         # A source that returns no items is put to sleep for a while, so this waits for some.
-        while not self._pieces:
+        while not self._packets:
             if self._finished:
                 return _WORK_DONE
             items = self._queue.get()
@@ -124,25 +124,25 @@ class _Outlet(gr.sync_block):
         # An exception would end this thread alone, and leave the flowgraph waiting for ever.
         try:
             if items is not None:
-                self._pieces.extend(self._converter.take(items, bool(self._queue.chunks)))
+                self._packets.extend(self._converter.take(items, bool(self._queue.chunks)))
                 return
         except OtfsError as error:
             self.error = error
             gr.logger(self.name()).error(f"the stream ends at bad input: {error}")
         self._finished = True
-        self._pieces.extend(self._converter.finish())
+        self._packets.extend(self._converter.finish())
 
     def _write(self, output: Array) -> int:
         written = 0
-        while self._pieces and written < len(output):
-            items, facts = self._pieces.popleft()
+        while self._packets and written < len(output):
+            items, facts = self._packets.popleft()
             if facts is not None:
                 self._announce(items, facts, self.nitems_written(0) + written)
             count = min(len(items), len(output) - written)
             output[written : written + count] = items[:count]
             written += count
             if count < len(items):
-                self._pieces.appendleft(Piece(items[count:]))
+                self._packets.appendleft(Packet(items[count:]))
         return written
 
     def _announce(self, items: Array, facts: Mapping[str, object], offset: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import OtfsError, check_choice, check_number
 from .._radio import FrameFormat, Transmitter
-from ._relay import Piece, Relay
+from ._relay import Packet, Relay
 
 # Filters and resamplers drop a few samples at each end of a stream. These must not be a frame's.
 _SILENT_SYMBOLS = 256
@@ -36,10 +36,12 @@ class TransmitterBlock(Relay):
         super().__init__("OTFS Transmitter", (np.uint8, np.complex64), framer)
 
 
-def items_per_frame(layout: FrameFormat, items: str) -> int:
-    if items == "bytes" and layout.bits_per_frame < 8:
-        raise OtfsError(f"items: a frame of {layout.bits_per_frame} bits holds no byte; use 'bits'")
-    return layout.bits_per_frame // (8 if items == "bytes" else 1)
+def items_per_frame(frame_format: FrameFormat, items: str) -> int:
+    if items == "bytes" and frame_format.bits_per_frame < 8:
+        raise OtfsError(
+            f"items: a frame of {frame_format.bits_per_frame} bits holds no byte; use 'bits'"
+        )
+    return frame_format.bits_per_frame // (8 if items == "bytes" else 1)
 
 
 class _Framer:
@@ -50,7 +52,7 @@ class _Framer:
         self._tail: Array | None = None
         self._silence = _SILENT_SYMBOLS * transmitter.format.samples_per_symbol
 
-    def take(self, items: Array, more: bool = False) -> Iterator[Piece]:
+    def take(self, items: Array, more: bool = False) -> Iterator[Packet]:
         bad = np.empty(0, int) if self._packed else np.flatnonzero(items > 1)
         self._waiting = np.concatenate([self._waiting, items[: bad[0]] if bad.size else items])
         while count := min(len(self._waiting) // self._size, _FRAMES_AT_ONCE):
@@ -59,20 +61,22 @@ class _Framer:
         if bad.size:
             raise OtfsError(f"items: bits must be 0 or 1, got {items[bad[0]]}; are they 'bytes'?")
 
-    def finish(self) -> Iterator[Piece]:
+    def finish(self) -> Iterator[Packet]:
         yield from self.take(np.zeros(-len(self._waiting) % self._size, np.uint8))
         tail, self._tail = self._tail, None
         if tail is not None:
-            yield Piece(np.pad(tail, (0, self._silence)))
+            yield Packet(np.pad(tail, (0, self._silence)))
 
-    def _send(self, rows: Array) -> Piece:
+    def _send(self, rows: Array) -> Packet:
         """The pulses of neighbouring frames overlap, so the end is kept for the next call."""
-        layout = self._transmitter.format
-        bits = np.unpackbits(rows, axis=1, count=layout.bits_per_frame) if self._packed else rows
+        frame_format = self._transmitter.format
+        bits = (
+            np.unpackbits(rows, axis=1, count=frame_format.bits_per_frame) if self._packed else rows
+        )
         samples = self._transmitter.transmit(bits, tails=True) * np.float32(self._amplitude)
         earlier = self._tail
-        ready, self._tail = np.split(samples, [len(rows) * layout.samples_per_frame])
+        ready, self._tail = np.split(samples, [len(rows) * frame_format.samples_per_frame])
         if earlier is None:
-            return Piece(np.pad(ready, (self._silence, 0)))
+            return Packet(np.pad(ready, (self._silence, 0)))
         samples[: len(earlier)] += earlier
-        return Piece(ready)
+        return Packet(ready)

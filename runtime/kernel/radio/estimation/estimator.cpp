@@ -5,31 +5,63 @@
 namespace otfs::radio {
 namespace {
 
-// Nats that a tap must gain, beside another or alone.
+// Costs are in nats, so a cost of c lets noise through at a false-alarm rate of about exp(−c).
+// What a tap must gain, beside another or alone. Echoes between samples come in runs.
 constexpr float kNeighbourCost = 1;
 constexpr float kLoneCost = 5;
-// Nats for leaving the band of earlier frames: for each step in spread, and for another centre.
+// For leaving the band of earlier frames: for each step in spread, and for another centre.
 constexpr float kSpreadCost = 1;
 constexpr float kCentreCost = 4;
-constexpr int kLeaders = 2;  // the strongest taps, which choose the band and show a step in gain
-// Nats for each value fitted, by which a last sweep may move the taps.
-constexpr float kSettled = 2;
-constexpr int kMostSweeps = 12, kStepSweep = 4, kMostDataSweeps = 3;
-constexpr float kCrossTalk = 0.2f;  // as noise, while no tap is fitted yet
-constexpr float kStrain = 2;        // in deviations
+// For a step in gain, which is sought at every cell and must be rare in a whole stream.
 constexpr float kStepCost = 14;
-constexpr float kLeastStep = 0.03f, kLargestStep = 20;
+
+// The strongest taps choose the band and show a step in gain. More would cost time and add little.
+constexpr int kStrongTaps = 2;
+constexpr float kStrongShare = 0.03f;  // of the strongest tap's power (−15 dB)
+constexpr float kLeastPower = 1e-3f;   // of the frame's, so that one tap is always fitted
+
+// Nats for each value fitted by which a last sweep may move the taps. Noise alone moves them by 1.
+constexpr float kSettled = 2;
+constexpr float kSpareValues = 10;  // are added to that count, so that few taps can settle too
+// Nats for each symbol, by which a last sweep with the data may move them.
+constexpr float kSettledWithData = 0.1f;
+// Ratios of the noise estimate: within the first it has settled. Once it has fallen by the second,
+// weaker taps and finer bands can show, so they are sought again.
+constexpr float kSteadyNoise = 1.5f;
+constexpr float kNoiseFall = 3;
+// These bound the time of a frame that does not settle.
+constexpr int kMostSweeps = 12;
+constexpr int kMostDataSweeps = 3;
+constexpr int kStepSweep = 4;  // a step keeps the taps from settling, so it is sought here too
+
+constexpr float kCrossTalk = 0.2f;  // of the frame's power, as noise while no tap is fitted yet
+// Deviations of a chi-square, for a false-alarm rate of about 2%. A false alarm only costs time.
+constexpr float kExcessDeviations = 2;
+// Deviations beyond twice the expected residual, which only a Doppler outside the band reaches.
+constexpr float kOutOfBandDeviations = 6;
+constexpr float kSpectrumFloor = 0.1f;    // of the peak (−10 dB), above a tone's side lobes
+constexpr float kCentreStep = 0.3f;       // of the band's half width, which it absorbs easily
+constexpr float kLeastToneShare = 0.05f;  // keeps the odds of either fit within 3 nats
+// A series' energy in nats. Below half of what noise has, plus this, it holds no tone.
+constexpr float kToneEnergy = 5;
+constexpr float kVotingEnergy = 50;  // over the noise's: only so strong a tap shows the better fit
+
+// Ratios of amplitude. A step below 3% is under the noise of any modulation, and none is 26 dB.
+constexpr float kLeastStep = 0.03f;
+constexpr float kLargestStep = 20;
+constexpr float kMostStepFromData = 0.1f;  // wrong decisions could drive it anywhere
+constexpr float kStepErrorShare = 0.1f;    // of the noise: a smaller error of the step is harmless
 
 }  // namespace
 
-Estimator::Estimator(const Layout& layout)
-    : residual(layout),
-      layout_(layout),
-      smooth_(layout),
-      tones_(layout),
-      fresh_(layout.all_cells.count) {
-  const int count = layout.all_cells.count;
-  for (int lag = -layout.reach; lag <= layout.reach; ++lag)
+Estimator::Estimator(const Tables& tables)
+    : residual(tables),
+      tables_(tables),
+      smooth_(tables),
+      tones_(tables),
+      fresh_(tables.all_cells.count) {
+  const int count = tables.all_cells.count;
+  for (int lag = -tables.reach; lag <= tables.reach; ++lag)
     all_.push_back({lag, Series(count), {}, Wave(count), 0});
 }
 
@@ -37,27 +69,29 @@ void Estimator::use(const Cells& cells) {
   cells_ = &cells;
   for (Tap& tap : all_) {
     tap.series.precisions.fill(0);
-    layout_.vectors.trace(tap.fit.curve, cells.at(tap.fit.spread), cells.count, tap.values);
+    tables_.vectors.trace(tap.fit.curve, cells.at(tap.fit.spread), cells.count, tap.values);
   }
 }
 
 void Estimator::add_echo(const Tap& tap, const Curve& curve, int spread, float sign) {
-  layout_.add_echo(*cells_, curve, spread, sign, residual.sent, Planes(residual.error) + tap.lag,
+  tables_.add_echo(*cells_, curve, spread, sign, residual.sent, Planes(residual.error) + tap.lag,
                    fresh_);
 }
 
 void Estimator::observe(Tap& tap) {
   Series& series = tap.series;
   const int count = cells_->count;
-  float* __restrict re = series.values.re.data(), * __restrict im = series.values.im.data();
+  float* __restrict re = series.values.re.data();
+  float* __restrict im = series.values.im.data();
   const float* precisions = series.precisions.data();
-  layout_.vectors.correlate(cells_->spans.data(), count, residual.sent,
+  tables_.vectors.correlate(cells_->spans.data(), count, residual.sent,
                             Planes(residual.error) + tap.lag, residual.weight.data() + tap.lag,
                             {re, im}, series.precisions.data());
   const Planes values = tap.values;
   for (int k = 0; k < count; ++k) {
     const float variance = 1 / (precisions[k] + 1e-10f);
-    re[k] = values.re[k] + re[k] * variance, im[k] = values.im[k] + im[k] * variance;
+    re[k] = values.re[k] + re[k] * variance;
+    im[k] = values.im[k] + im[k] * variance;
   }
   series.precision = total(0, count, [=](int k) { return precisions[k]; });
   series.energy = total(0, count, [=](int k) { return precisions[k] * power({re[k], im[k]}); });
@@ -81,50 +115,60 @@ void Estimator::weigh() {
 
 // With nothing fitted yet, the whole signal counts as noise.
 void Estimator::guess_powers() {
-  residual.reset(1), found_.clear(), weigh();
+  residual.reset(1);
+  found_.clear();
+  weigh();
   const float count = static_cast<float>(cells_->count);
   Tap* strongest = all_.data();
   for (Tap& tap : all_) {
     observe(tap);
     const float excess = tap.series.energy - count;
-    if (excess > 2 * std::sqrt(count)) tap.fit.power = excess / tap.series.precision;
+    if (excess > kExcessDeviations * std::sqrt(count))
+      tap.fit.power = excess / tap.series.precision;
     if (tap.series.energy > strongest->series.energy) strongest = &tap;
   }
-  strongest->fit.power = std::max(strongest->fit.power, 1e-3f);
+  strongest->fit.power = std::max(strongest->fit.power, kLeastPower);
   rank();
-  if (!hints_.has_band) residual.noise = kCrossTalk, weigh(), choose_band(true);
-  residual.noise = hints_.noise, weigh();
+  if (!hints_.has_band) {
+    residual.noise = kCrossTalk;
+    weigh();
+    choose_band(true);
+  }
+  residual.noise = hints_.noise;
+  weigh();
 }
 
-int Estimator::leaders() const {
+int Estimator::strong_taps() const {
   int count = 0;
-  while (count < std::min(kLeaders, static_cast<int>(found_.size())) &&
-         found_[count]->fit.power > 0.03f * found_[0]->fit.power)
+  while (count < std::min(kStrongTaps, static_cast<int>(found_.size())) &&
+         found_[count]->fit.power > kStrongShare * found_[0]->fit.power)
     ++count;
   return count;
 }
 
 float Estimator::spectral_centre() {
-  std::vector<float> sum(layout_.tone_count);
-  for (int i = 0, count = leaders(); i < count; ++i) {
+  std::vector<float> sum(tables_.tone_count);
+  for (int i = 0, count = strong_taps(); i < count; ++i) {
     const Series& series = found_[i]->series;
     if (!(series.precision > 0)) continue;
     const Reals& energies = tones_.spectrum(*cells_, series, series.values);
-    for (int f = 0; f < layout_.tone_count; ++f) sum[f] += energies[f] / series.precision;
+    for (int f = 0; f < tables_.tone_count; ++f) sum[f] += energies[f] / series.precision;
   }
   // Pilots repeat their spectrum every N bins, so take a mean around that circle.
-  const double lap = 1.0 / layout_.delay_bins;
-  const int half = layout_.tone_count / 4, middle = layout_.tone_count / 2;
-  const float floor = 0.1f * *std::max_element(sum.begin(), sum.end());
+  const double lap = 1.0 / tables_.delay_bins;
+  const int half = tables_.tone_count / 4;
+  const int middle = tables_.tone_count / 2;
+  const float floor = kSpectrumFloor * *std::max_element(sum.begin(), sum.end());
   Cx mean = 0;
   for (int f = middle - half; f <= middle + half; ++f) {
-    if (sum[f] > floor) mean += (sum[f] - floor) * turned(layout_.tone_turns(f) / lap);
+    if (sum[f] > floor) mean += (sum[f] - floor) * turned(tables_.tone_turns(f) / lap);
   }
   return static_cast<float>(std::arg(mean) / kTurn * lap);
 }
 
 void Estimator::choose_band(bool is_first) {
-  const int count = leaders(), spreads = static_cast<int>(layout_.spreads.size());
+  const int count = strong_taps();
+  const int spreads = static_cast<int>(tables_.spreads.size());
   for (int i = 0; i < count; ++i) observe(*found_[i]);
   float least = INFINITY;
   const auto attempt = [&](Band band) {
@@ -138,7 +182,9 @@ void Estimator::choose_band(bool is_first) {
     for (int i = 0; i < count; ++i)
       cost += smooth_.fit(found_[i]->series, found_[i]->fit.power).cost;
     if (!(cost < least)) return false;
-    return least = cost, band_ = band, true;
+    least = cost;
+    band_ = band;
+    return true;
   };
   const auto climb = [&] {
     const int from = band_.spread;
@@ -146,12 +192,13 @@ void Estimator::choose_band(bool is_first) {
     while (band_.spread <= from && attempt({band_.centre, band_.spread - 1})) continue;
   };
   if (is_first && !hints_.has_band) band_ = {spectral_centre(), spreads / 2};
-  attempt(band_), climb();
+  attempt(band_);
+  climb();
   if (is_first) return;
   if (hints_.has_band && band_.centre != 0) attempt({0, band_.spread});
   if (attempt({spectral_centre(), std::max(band_.spread - 1, 0)}) || band_.centre != 0) {
-    const float step = 0.3f * layout_.spreads[band_.spread].turns;
-    attempt({band_.centre + step, band_.spread}) || attempt({band_.centre - step, band_.spread});
+    const float step = kCentreStep * tables_.spreads[band_.spread].turns;
+    if (!attempt({band_.centre + step, band_.spread})) attempt({band_.centre - step, band_.spread});
     climb();
   }
 }
@@ -165,18 +212,20 @@ Fit Estimator::best_fit(Tap& tap, bool tries_tones) {
   const Series& series = tap.series;
   const Fit& old = tap.fit;
   Fit fit = smooth_.fit(series, old.curve.terms ? old.prior : old.power);
-  const float odds = std::log((1.05f - hints_.tone_share) / (0.05f + hints_.tone_share));
+  const float odds =
+      std::log((1 + kLeastToneShare - hints_.tone_share) / (kLeastToneShare + hints_.tone_share));
   const float entry = has_neighbour(tap) ? kNeighbourCost : kLoneCost;
   const float count = static_cast<float>(cells_->count);
-  // The second case is a Doppler outside the band.
-  const bool is_strained = fit.cost - fit.occam > 2 * count + 6 * std::sqrt(count);
-  tap.verdict = 0;
-  if (tries_tones && (is_strained || old.curve.tone_count ||
-                      (hints_.tries_tones && series.energy > 0.5f * count + 5))) {
+  const bool is_out_of_band =
+      fit.cost - fit.complexity > 2 * count + kOutOfBandDeviations * std::sqrt(count);
+  tap.tone_vote = 0;
+  if (tries_tones && (is_out_of_band || old.curve.tone_count ||
+                      (hints_.tries_tones && series.energy > 0.5f * count + kToneEnergy))) {
     const float rival = std::min(fit.cost + std::max(-odds, 0.0f) + entry, series.energy);
     const Fit tones = tones_.fit(*cells_, series, old.curve, band_.centre, rival);
     const bool wins = tones.exists() && tones.cost + std::max(odds, 0.0f) + 1 < rival;
-    if (series.energy > count + 50) tap.verdict = tones.exists() && tones.cost < fit.cost ? 1 : -1;
+    if (series.energy > count + kVotingEnergy)
+      tap.tone_vote = tones.exists() && tones.cost < fit.cost ? 1 : -1;
     if (wins) return tones;
   }
   return fit.cost + entry + std::max(-odds, 0.0f) < series.energy ? fit : Fit{};
@@ -186,38 +235,46 @@ void Estimator::visit(Tap& tap, bool tries_tones) {
   observe(tap);
   const Fit fit = best_fit(tap, tries_tones);
   Fit& old = tap.fit;
-  if (!fit.exists() && !old.exists()) return void(old = {});
+  if (!fit.exists() && !old.exists()) {
+    old = {};
+    return;
+  }
   if (old.curve.terms && fit.curve.terms && old.spread == fit.spread &&
       old.curve.centre == fit.curve.centre) {
     Curve& change = old.curve;
     for (; change.terms < fit.curve.terms; ++change.terms)
       change.re[change.terms] = change.im[change.terms] = 0;
-    for (int q = 0; q < fit.curve.terms; ++q)
-      change.re[q] -= fit.curve.re[q], change.im[q] -= fit.curve.im[q];
+    for (int q = 0; q < fit.curve.terms; ++q) {
+      change.re[q] -= fit.curve.re[q];
+      change.im[q] -= fit.curve.im[q];
+    }
     add_echo(tap, change, fit.spread, 1);
   } else {
-    add_echo(tap, old.curve, old.spread, 1), add_echo(tap, fit.curve, fit.spread, -1);
+    add_echo(tap, old.curve, old.spread, 1);
+    add_echo(tap, fit.curve, fit.spread, -1);
   }
   old = fit;
   const int count = cells_->count;
-  layout_.vectors.trace(fit.curve, cells_->at(fit.spread), count, fresh_);
-  const Planes now = fresh_, before = tap.values;
+  tables_.vectors.trace(fit.curve, cells_->at(fit.spread), count, fresh_);
+  const Planes now = fresh_;
+  const Planes before = tap.values;
   const float* precisions = tap.series.precisions.data();
   const auto moved = [=](int k) { return power(get(now, k) - get(before, k)); };
-  surprise_ += total(0, count, [=](int k) { return precisions[k] * moved(k); });
+  update_nats_ += total(0, count, [=](int k) { return precisions[k] * moved(k); });
   change_ += total(0, count, moved) / static_cast<float>(count);
   std::swap(fresh_, tap.values);
 }
 
 // One sweep over the taps. Returns whether another would change little.
-bool Estimator::settle(bool tries_tones, bool looks_afar) {
-  smooth_.aim(*cells_, band_), surprise_ = 0;
+bool Estimator::settle(bool tries_tones, bool tries_all_lags) {
+  smooth_.aim(*cells_, band_);
+  update_nats_ = 0;
   order_.clear();
   for (Tap& tap : all_) {
-    if (!(tap.fit.power > 0) && (looks_afar || has_neighbour(tap))) order_.push_back(&tap);
+    if (!(tap.fit.power > 0) && (tries_all_lags || has_neighbour(tap))) order_.push_back(&tap);
   }
   for (Tap* tap : found_) visit(*tap, tries_tones);
-  if (looks_afar && !found_.empty() && residual.allow_for_loud_data(found_[0]->lag)) weigh();
+  if (tries_all_lags && !found_.empty() && residual.allow_for_loud_data(found_[0]->lag)) weigh();
   // Before new taps are tried, since those could pass a DC offset off as echoes.
   if (hints_.has_faults) residual.remove_faults();
   for (Tap* tap : order_) visit(*tap, tries_tones);
@@ -226,32 +283,39 @@ bool Estimator::settle(bool tries_tones, bool looks_afar) {
   for (const Tap* tap : found_) freedom += tap->fit.freedom;
   weigh();
   const float before = residual.noise;
-  residual.estimate_noise(freedom), residual.end_weights();
+  residual.estimate_noise(freedom);
+  residual.end_weights();
   const float ratio = std::max(before / residual.noise, residual.noise / before);
-  if (residual.noise > 1.5f * before) residual.estimate_noise(freedom), residual.end_weights();
-  return ratio < 1.5f && surprise_ < kSettled * (freedom + 10);
+  if (residual.noise > kSteadyNoise * before) {
+    residual.estimate_noise(freedom);
+    residual.end_weights();
+  }
+  return ratio < kSteadyNoise && update_nats_ < kSettled * (freedom + kSpareValues);
 }
 
 // Whether the strong taps are hard to fit, as with too narrow a band or a step in gain.
-bool Estimator::is_strained() const {
-  const int count = leaders();
-  float misfit = 0, expected = 0;
+bool Estimator::has_excess_residual() const {
+  const int count = strong_taps();
+  float misfit = 0;
+  float expected = 0;
   for (int i = 0; i < count; ++i) {
     const Fit& fit = found_[i]->fit;
     if (fit.curve.tone_count > 1) return true;
-    misfit += fit.cost - fit.occam, expected += static_cast<float>(cells_->count) - fit.freedom;
+    misfit += fit.cost - fit.complexity;
+    expected += static_cast<float>(cells_->count) - fit.freedom;
   }
-  return misfit > expected + kStrain * std::sqrt(expected);
+  return misfit > expected + kExcessDeviations * std::sqrt(expected);
 }
 
 // Takes out a step in gain, if that explains the strong taps better than they are explained now.
 bool Estimator::find_step(float& unstepped) {
-  const int count = leaders(), spreads = static_cast<int>(layout_.spreads.size());
+  const int count = strong_taps();
+  const int spreads = static_cast<int>(tables_.spreads.size());
   float least = -kStepCost;
   for (int i = 0; i < count; ++i) {
     Tap& tap = *found_[i];
     observe(tap);
-    least += tap.fit.occam + total(0, cells_->count, [&](int k) {
+    least += tap.fit.complexity + total(0, cells_->count, [&](int k) {
                return tap.series.precisions[k] * power(tap.series.values[k] - tap.values[k]);
              });
   }
@@ -264,26 +328,36 @@ bool Estimator::find_step(float& unstepped) {
     for (const Band trial : {Band{0, spread}, Band{band_.centre, spread}}) {
       const GainStep step =
           best_step(smooth_, *cells_, trial, found_.data(), count, 1, cells_->count);
-      if (step.cost < least) least = step.cost, best = step, band = trial;
+      if (step.cost < least) {
+        least = step.cost;
+        best = step;
+        band = trial;
+      }
       if (band_.centre == 0) break;
     }
   }
   const float size = std::max(best.factor, 1 / best.factor);
   if (!(size > 1 + kLeastStep && size < kLargestStep)) return false;
-  unstepped = evidence(), first_factor_ = best.factor;
-  const Span &before = cells_->spans[best.cell - 1], &after = cells_->spans[best.cell];
+  unstepped = evidence();
+  first_factor_ = best.factor;
+  const Span& before = cells_->spans[best.cell - 1];
+  const Span& after = cells_->spans[best.cell];
   residual.set_step((before.first + before.count + after.first) / 2 + found_[0]->lag, best.factor);
   band_ = band;
   for (Tap* tap : found_) {
     if (!tap->fit.curve.tone_count) continue;
-    add_echo(*tap, tap->fit.curve, 0, 1), tap->fit.curve = {}, tap->values.clear();
+    add_echo(*tap, tap->fit.curve, 0, 1);
+    tap->fit.curve = {};
+    tap->values.clear();
   }
   return true;
 }
 
 // Returns whether the step has changed much.
 bool Estimator::refine_step() {
-  const int count = leaders(), place = residual.step_place, reach = layout_.delay_bins;
+  const int count = strong_taps();
+  const int place = residual.step_place;
+  const int reach = tables_.delay_bins;
   residual.set_step(residual.locate_step(place - reach, place + reach), residual.step_factor);
   for (int i = 0; i < count; ++i) observe(*found_[i]);
   int cell = 0;
@@ -292,40 +366,49 @@ bool Estimator::refine_step() {
     ++cell;
   const float factor =
       best_step(smooth_, *cells_, band_, found_.data(), count, cell, cell + 1).factor;
-  // Wrong decisions could drive it anywhere.
-  if (cells_ == &layout_.all_cells && std::abs(factor - 1) > 0.1f) return false;
+  if (cells_ == &tables_.all_cells && std::abs(factor - 1) > kMostStepFromData) return false;
   residual.set_step(residual.step_place, std::clamp(residual.step_factor * factor,
                                                     first_factor_ / 2, first_factor_ * 2));
-  return (factor - 1) * (factor - 1) > 0.1f * residual.noise;
+  return (factor - 1) * (factor - 1) > kStepErrorShare * residual.noise;
 }
 
 // Returns the evidence just before a step was taken out, if one was.
 float Estimator::converge(bool seeks_step) {
   band_ = {0, static_cast<int>(hints_.spread + 0.5f)};
   for (Tap& tap : all_) tap.fit = {};
-  use(layout_.known_cells), guess_powers();
+  use(tables_.known_cells);
+  guess_powers();
   // The noise at which the band was last chosen, and at which every lag was last tried.
-  float judged = INFINITY, scanned = INFINITY, unstepped = -INFINITY;
+  float judged = INFINITY;
+  float scanned = INFINITY;
+  float unstepped = -INFINITY;
   bool is_unusual = !hints_.has_band || hints_.checks_band;
   for (int sweep = 0; sweep < kMostSweeps; ++sweep) {
-    const bool looks_afar = residual.noise < scanned / 3;
-    if (looks_afar && (sweep || !hints_.tries_tones)) scanned = residual.noise;
-    bool is_done = settle(sweep > 0, looks_afar) && sweep > 0 && 3 * residual.noise > scanned;
+    const bool tries_all_lags = residual.noise < scanned / kNoiseFall;
+    if (tries_all_lags && (sweep || !hints_.tries_tones)) scanned = residual.noise;
+    bool is_done =
+        settle(sweep > 0, tries_all_lags) && sweep > 0 && kNoiseFall * residual.noise > scanned;
     if (found_.empty()) break;
     if (is_done && residual.noise > hints_.most_noise && !hints_.tries_tones) {
-      hints_.tries_tones = is_unusual = true, is_done = false, scanned = INFINITY;
+      hints_.tries_tones = is_unusual = true;
+      is_done = false;
+      scanned = INFINITY;
     }
-    is_unusual = is_unusual || (sweep > 0 && is_strained());
+    is_unusual = is_unusual || (sweep > 0 && has_excess_residual());
     if (residual.step_factor != 1) {
-      if (refine_step()) is_done = false, judged = INFINITY;
+      if (refine_step()) {
+        is_done = false;
+        judged = INFINITY;
+      }
     } else if (seeks_step && is_unusual && (is_done || sweep == kStepSweep) &&
                find_step(unstepped)) {
       judged = INFINITY;
       continue;
     }
-    if (is_unusual && residual.noise < judged / 3) {
+    if (is_unusual && residual.noise < judged / kNoiseFall) {
       const Band before = band_;
-      choose_band(false), judged = residual.noise;
+      choose_band(false);
+      judged = residual.noise;
       is_done = is_done && band_.spread == before.spread && band_.centre == before.centre;
     }
     if (is_done) break;
@@ -334,29 +417,38 @@ float Estimator::converge(bool seeks_step) {
 }
 
 void Estimator::start(const Hints& hints) {
-  hints_ = hints, residual.forget_faults();
+  hints_ = hints;
+  residual.forget_faults();
   const float unstepped = converge(hints.has_faults);
   const float size = std::abs(residual.step_factor - 1);
   if (size == 0 || (size > kLeastStep && evidence() > unstepped + kStepCost)) return;
-  residual.set_step(0, 1), converge(false);
+  residual.set_step(0, 1);
+  converge(false);
 }
 
 void Estimator::start_from(const std::vector<std::pair<int, Tone>>& paths, float noise) {
-  hints_ = {}, hints_.has_faults = false, hints_.learns_band = true;
-  band_ = {0, static_cast<int>(layout_.spreads.size()) / 2};
-  residual.forget_faults(), residual.reset(noise);
+  hints_ = {};
+  hints_.has_faults = false;
+  hints_.learns_band = true;
+  band_ = {0, static_cast<int>(tables_.spreads.size()) / 2};
+  residual.forget_faults();
+  residual.reset(noise);
   for (Tap& tap : all_) {
     Fit& fit = tap.fit = {};
     for (const auto& [lag, tone] : paths) {
       if (lag != tap.lag || fit.curve.tone_count == kMaxTones) continue;
-      fit.curve.tones[fit.curve.tone_count++] = tone, fit.power += power({tone.re, tone.im});
+      fit.curve.tones[fit.curve.tone_count++] = tone;
+      fit.power += power({tone.re, tone.im});
     }
   }
-  use(layout_.known_cells), rank();
+  use(tables_.known_cells);
+  rank();
 }
 
 float Estimator::learn(Planes samples, float variance) {
-  residual.believe(samples, variance), use(layout_.all_cells), weigh();
+  residual.believe(samples, variance);
+  use(tables_.all_cells);
+  weigh();
   for (const Tap* tap : found_) add_echo(*tap, tap->fit.curve, tap->fit.spread, -1);
   if (hints_.learns_band && !found_.empty()) choose_band(false);
   change_ = 0;
@@ -364,7 +456,8 @@ float Estimator::learn(Planes samples, float variance) {
     if (residual.step_factor != 1 && !found_.empty()) refine_step();
     const float before = residual.noise;
     settle(true, !sweep);
-    if (residual.noise > before / 1.5f && surprise_ < 0.1f * static_cast<float>(layout_.length))
+    if (residual.noise > before / kSteadyNoise &&
+        update_nats_ < kSettledWithData * static_cast<float>(tables_.length))
       break;
   }
   return change_;
@@ -374,27 +467,27 @@ float Estimator::pilot_energy() const {
   float explained = 0;
   for (int k = 0; k < cells_->count; ++k) {
     const Span& span = cells_->spans[k];
-    if (span.first < layout_.preamble) continue;
+    if (span.first < tables_.preamble) continue;
     float product = 0;
     for (const Tap* tap : found_)
       product += (std::conj(tap->values[k]) * tap->series.values[k]).real();
-    explained += product * energy(Planes(layout_.known_wave) + span.first, span.count);
+    explained += product * energy(Planes(tables_.known_wave) + span.first, span.count);
   }
   return explained;
 }
 
 float Estimator::evidence() const {
   float nats = residual.evidence();
-  for (const Tap* tap : found_) nats -= tap->fit.occam;
+  for (const Tap* tap : found_) nats -= tap->fit.complexity;
   return nats;
 }
 
 float Estimator::mean_doppler() const {
-  const Cells& cells = layout_.all_cells;
+  const Cells& cells = tables_.all_cells;
   const int steps = cells.count - 1;
   Cx product = 0;
   for (const Tap* tap : found_) {
-    layout_.vectors.trace(tap->fit.curve, cells.at(tap->fit.spread), cells.count, fresh_);
+    tables_.vectors.trace(tap->fit.curve, cells.at(tap->fit.spread), cells.count, fresh_);
     for (int k = 0; k < steps; ++k) product += std::conj(fresh_[k]) * fresh_[k + 1];
   }
   const float step = (cells.times[steps] - cells.times[0]) / static_cast<float>(steps);

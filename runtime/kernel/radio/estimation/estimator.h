@@ -26,7 +26,7 @@ struct Hints {
 
 class Estimator {
  public:
-  explicit Estimator(const Layout& layout);
+  explicit Estimator(const Tables& tables);
 
   Residual residual;
 
@@ -52,20 +52,20 @@ class Estimator {
   void observe(Tap& tap);
   void guess_powers();
   void weigh();
-  int leaders() const;
+  int strong_taps() const;
   float spectral_centre();
   void choose_band(bool is_first);
   bool has_neighbour(const Tap& tap) const;
   Fit best_fit(Tap& tap, bool tries_tones);
   void visit(Tap& tap, bool tries_tones);
-  bool settle(bool tries_tones, bool looks_afar);
-  bool is_strained() const;
+  bool settle(bool tries_tones, bool tries_all_lags);
+  bool has_excess_residual() const;
   bool find_step(float& unstepped);
   bool refine_step();
   float converge(bool seeks_step);
   void rank();
 
-  const Layout& layout_;
+  const Tables& tables_;
   const Cells* cells_ = nullptr;
   SmoothFitter smooth_;
   ToneFitter tones_;
@@ -74,8 +74,8 @@ class Estimator {
   std::vector<Tap> all_;
   std::vector<Tap*> found_, order_;
   Wave fresh_;
-  float first_factor_ = 1;           // of the step
-  float surprise_ = 0, change_ = 0;  // of the last sweep: in nats, and as a power
+  float first_factor_ = 1;              // of the step
+  float update_nats_ = 0, change_ = 0;  // of the last sweep: in nats, and as a power
 };
 
 }  // namespace otfs::radio

@@ -18,13 +18,13 @@ struct Sketch {
   float centre = 0;
 };
 
-struct Paths {
+struct PathList {
   std::vector<std::complex<double>> gains;
   std::vector<int> delays;
   std::vector<double> dopplers;
 };
 
 // From 1 to `most` paths, the strongest first. They follow the taps to within the noise.
-Paths fit_paths(const Layout& layout, const Sketch& sketch, int most);
+PathList fit_paths(const Tables& tables, const Sketch& sketch, int most);
 
 }  // namespace otfs::radio

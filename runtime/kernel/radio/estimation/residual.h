@@ -15,7 +15,7 @@ struct Fault {
 
 class Residual {
  public:
-  explicit Residual(const Layout& layout);
+  explicit Residual(const Tables& tables);
 
   // The caller writes these: the samples, near unit power, and what a DC offset looks like in them.
   Wave heard, carrier;
@@ -57,7 +57,7 @@ class Residual {
   void scale(int first, int end, float factor);
   void remove(Fault& fault, const Wave& signal, float extra_precision);
 
-  const Layout& layout_;
+  const Tables& tables_;
   const int first_, end_;
   Reals interference_, kept_;
   Wave mirror_;

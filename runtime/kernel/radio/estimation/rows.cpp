@@ -8,43 +8,49 @@ constexpr float kLeastTap = 0.02f;
 
 }  // namespace
 
-Rows::Rows(const Layout& layout)
-    : samples(layout.size),
-      layout_(layout),
-      rest_(layout.length, layout.margin()),
-      gains_(layout.length),
+Rows::Rows(const Tables& tables)
+    : samples(tables.size),
+      tables_(tables),
+      rest_(tables.length, tables.margin()),
+      gains_(tables.length),
       known_power_(rest_.re),
       variances_(rest_.re),
-      scales_(layout.size) {
-  for (int u = 0; u < layout.length; ++u) known_power_[u] = power(layout.known[u]);
+      scales_(tables.size) {
+  for (int u = 0; u < tables.length; ++u) known_power_[u] = power(tables.known[u]);
 }
 
 template <class Visit>
 void Rows::each_run(int first, int end, Visit visit) const {
-  const int period = layout_.period;
+  const int period = tables_.period;
   for (int count; first < end; first += count) {
     const int row = ((first - first_lag) % period + period) % period;
     count = std::min(end - first, period - row);
-    for (int block = 0; block < static_cast<int>(layout_.blocks.size()); ++block)
-      visit(block * period + row, layout_.blocks[block] + first, count);
+    for (int block = 0; block < static_cast<int>(tables_.blocks.size()); ++block)
+      visit(block * period + row, tables_.blocks[block] + first, count);
   }
 }
 
 void Rows::choose_taps(const Estimator& estimator) {
   const float floor = kLeastTap * estimator.residual.noise;
-  int lowest = estimator.taps()[0]->lag, highest = lowest;
-  noise = estimator.residual.noise, kept_.clear();
+  int lowest = estimator.taps()[0]->lag;
+  int highest = lowest;
+  noise = estimator.residual.noise;
+  kept_.clear();
   for (const Tap* tap : estimator.taps()) {
-    const int low = std::min(lowest, tap->lag), high = std::max(highest, tap->lag);
+    const int low = std::min(lowest, tap->lag);
+    const int high = std::max(highest, tap->lag);
     noise += tap->fit.error;
-    if (kept_.empty() || (tap->fit.power > floor && high - low < layout_.delay_bins)) {
-      kept_.push_back(tap), lowest = low, highest = high;
+    if (kept_.empty() || (tap->fit.power > floor && high - low < tables_.delay_bins)) {
+      kept_.push_back(tap);
+      lowest = low;
+      highest = high;
     } else {
       noise += tap->fit.power;
     }
   }
   std::sort(kept_.begin(), kept_.end());
-  first_lag = lowest, delays.clear();
+  first_lag = lowest;
+  delays.clear();
   for (const Tap* tap : kept_) delays.push_back(tap->lag - lowest);
 }
 
@@ -52,72 +58,86 @@ void Rows::choose_taps(const Estimator& estimator) {
 // last symbols' late echoes, and takes in the slot before.
 void Rows::choose_window() {
   window_ = tail_ = 0;
-  if (!layout_.heard.empty()) return;
-  const int span = delays.back() + 1, cover = layout_.prefix + layout_.tail;
-  std::vector<float> before(span + 1), early(span + 1), late(span + 1);
+  if (!tables_.heard.empty()) return;
+  const int span = delays.back() + 1;
+  const int cover = tables_.prefix + tables_.tail;
+  std::vector<float> before(span + 1);
+  std::vector<float> early(span + 1);
+  std::vector<float> late(span + 1);
   for (const Tap* tap : kept_) before[tap->lag - first_lag + 1] = tap->fit.power;
   for (int d = 0; d < span; ++d) before[d + 1] += before[d];
   for (int d = 0; d < span; ++d) early[d + 1] = early[d] + std::log(1 + before[d + 1] / noise);
   for (int d = span - 1; d >= 0; --d) {
     const float beyond = before[span] - before[d + 1];
     late[d] =
-        late[d + 1] + std::log(1 + beyond / (noise + (layout_.slot_wrap ? 0 : before[d + 1])));
+        late[d + 1] + std::log(1 + beyond / (noise + (tables_.slot_wrap ? 0 : before[d + 1])));
   }
   const auto cost = [&](int d) { return early[d] + late[std::min(d + cover, span)]; };
   int best = 0;
   for (int d = 1; d < span; ++d) best = cost(d) < cost(best) ? d : best;
   window_ = first_lag + best;
-  while (tail_ < layout_.tail && best + tail_ + 1 < span &&
+  while (tail_ < tables_.tail && best + tail_ + 1 < span &&
          before[span] - before[best + tail_ + 1] > noise)
     ++tail_;
 }
 
 void Rows::weigh_rows() {
-  const int end = window_ + layout_.period + tail_, reach = layout_.reach;
+  const int end = window_ + tables_.period + tail_;
+  const int reach = tables_.reach;
   variances_.fill(noise);
   for (const Tap* tap : kept_) {
     const int lag = tap->lag;
-    layout_.vectors.add_scaled(known_power_.data() - reach - lag, tap->fit.error,
-                               layout_.length + 2 * reach, variances_.data() - reach);
+    tables_.vectors.add_scaled(known_power_.data() - reach - lag, tap->fit.error,
+                               tables_.length + 2 * reach, variances_.data() - reach);
   }
   scales_.fill(0);
   each_run(window_, end, [&](int row, int time, int count) {
-    layout_.vectors.add_scaled(variances_.data() + time, 1, count, scales_.data() + row);
+    tables_.vectors.add_scaled(variances_.data() + time, 1, count, scales_.data() + row);
   });
   for (const Tap* tap : kept_) {
     const auto foreign = [&](int row, int time, int count) {
-      layout_.vectors.add_scaled(layout_.unknown_wave.data() + time - tap->lag, tap->fit.power,
+      tables_.vectors.add_scaled(tables_.unknown_wave.data() + time - tap->lag, tap->fit.power,
                                  count, scales_.data() + row);
     };
-    each_run(window_, std::min(tap->lag - layout_.prefix, end), foreign);
-    each_run(std::max(tap->lag + layout_.period + layout_.suffix, window_), end, foreign);
+    each_run(window_, std::min(tap->lag - tables_.prefix, end), foreign);
+    each_run(std::max(tap->lag + tables_.period + tables_.suffix, window_), end, foreign);
   }
   float* const scales = scales_.data();
   const float usual = noise;
-  for (int i = 0, size = layout_.size; i < size; ++i) scales[i] = std::sqrt(usual / scales[i]);
+  for (int i = 0, size = tables_.size; i < size; ++i) scales[i] = std::sqrt(usual / scales[i]);
 }
 
 void Rows::build(const Estimator& estimator) {
-  choose_taps(estimator), choose_window(), weigh_rows();
-  const int size = layout_.size, end = window_ + layout_.period + tail_;
+  choose_taps(estimator);
+  choose_window();
+  weigh_rows();
+  const int size = tables_.size;
+  const int end = window_ + tables_.period + tail_;
   const auto gather = [&](Planes from, int first, int last, Planes to) {
     each_run(first, last, [&](int row, int time, int count) {
-      const float *scales = scales_.data() + row, *re = from.re + time, *im = from.im + time;
-      float* __restrict to_re = to.re + row, * __restrict to_im = to.im + row;
-      for (int i = 0; i < count; ++i) to_re[i] += re[i] * scales[i], to_im[i] += im[i] * scales[i];
+      const float* scales = scales_.data() + row;
+      const float* re = from.re + time;
+      const float* im = from.im + time;
+      float* __restrict to_re = to.re + row;
+      float* __restrict to_im = to.im + row;
+      for (int i = 0; i < count; ++i) {
+        to_re[i] += re[i] * scales[i];
+        to_im[i] += im[i] * scales[i];
+      }
     });
   };
   rest_ = estimator.residual.heard;
   for (const Tap* tap : estimator.taps())
-    layout_.add_echo(layout_.known_cells, tap->fit.curve, tap->fit.spread, -1, layout_.known_wave,
+    tables_.add_echo(tables_.known_cells, tap->fit.curve, tap->fit.spread, -1, tables_.known_wave,
                      Planes(rest_) + tap->lag, gains_);
-  samples.clear(), gather(rest_, window_, end, samples);
+  samples.clear();
+  gather(rest_, window_, end, samples);
   taps.assign(2 * kept_.size() * size, 0);
   float* plane = taps.data();
   for (const Tap* tap : kept_) {
-    layout_.vectors.trace(tap->fit.curve, layout_.at(tap->fit.spread), layout_.length, gains_);
-    gather(Planes(gains_) + -tap->lag, std::max(window_, tap->lag - layout_.prefix),
-           std::min(end, tap->lag + layout_.period + layout_.suffix), {plane, plane + size});
+    tables_.vectors.trace(tap->fit.curve, tables_.at(tap->fit.spread), tables_.length, gains_);
+    gather(Planes(gains_) + -tap->lag, std::max(window_, tap->lag - tables_.prefix),
+           std::min(end, tap->lag + tables_.period + tables_.suffix), {plane, plane + size});
     plane += 2 * size;
   }
 }

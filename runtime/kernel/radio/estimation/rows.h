@@ -10,7 +10,7 @@ namespace otfs::radio {
 
 class Rows {
  public:
-  explicit Rows(const Layout& layout);
+  explicit Rows(const Tables& tables);
 
   // The estimator must have a tap.
   void build(const Estimator& estimator);
@@ -30,7 +30,7 @@ class Rows {
   template <class Visit>
   void each_run(int first, int end, Visit visit) const;
 
-  const Layout& layout_;
+  const Tables& tables_;
   std::vector<const Tap*> kept_;  // by rising lag
   int window_ = 0, tail_ = 0;
   Wave rest_, gains_;

@@ -5,24 +5,32 @@ namespace {
 
 using Wide = std::complex<double>;
 
-constexpr float kLeastTerm = 0.1f;   // a term's expected signal-to-noise ratio, for it to be kept
-constexpr float kLeastScore = 1.0f;  // deviations by which a new tap must stand out of the noise
+constexpr float kLeastTerm =
+    0.1f;                       // a term's expected SNR. A weaker one would be shrunk to nothing.
+constexpr float kLeastSnr = 4;  // that is assumed of a series, so that its main terms are kept
+// Deviations by which a new tap must stand out of the noise. This only spares five in six solves;
+// the tap's cost decides.
+constexpr float kLeastScore = 1.0f;
+constexpr float kLeastPrior = 0.05f;  // as an SNR, from which a tap's power can grow again
+constexpr float kSamePrior = 1.5f;    // a power ratio that hardly changes the fit
+constexpr int kMostRefits = 2;
 
 }  // namespace
 
-SmoothFitter::SmoothFitter(const Layout& layout)
-    : layout_(layout),
-      carrier_(layout.all_cells.count),
-      centred_(layout.all_cells.count),
-      fitted_(layout.all_cells.count) {}
+SmoothFitter::SmoothFitter(const Tables& tables)
+    : tables_(tables),
+      carrier_(tables.all_cells.count),
+      centred_(tables.all_cells.count),
+      fitted_(tables.all_cells.count) {}
 
 void SmoothFitter::aim(const Cells& cells, Band band) {
   if (&cells != cells_ || band.centre != band_.centre) {
     Curve tone;
     tone.tones[tone.tone_count++] = {-band.centre, 1, 0};
-    layout_.vectors.trace(tone, cells.at(0), cells.count, carrier_);
+    tables_.vectors.trace(tone, cells.at(0), cells.count, carrier_);
   }
-  cells_ = &cells, band_ = band;
+  cells_ = &cells;
+  band_ = band;
 }
 
 Cholesky SmoothFitter::factor(int terms, float prior) const {
@@ -33,25 +41,28 @@ Cholesky SmoothFitter::factor(int terms, float prior) const {
 
 Fit SmoothFitter::fit(const Series& series, float prior) {
   Fit fit;
-  fit.cost = series.energy, fit.spread = band_.spread;
+  fit.cost = series.energy;
+  fit.spread = band_.spread;
   if (!(series.precision > 0)) return fit;
   const Times basis = cells_->at(band_.spread);
-  const std::vector<float>& strengths = layout_.spreads[band_.spread].strengths;
+  const std::vector<float>& strengths = tables_.spreads[band_.spread].strengths;
   const int count = cells_->count;
   const float level =
-      std::max({prior * series.precision, series.energy - static_cast<float>(count), 4.0f});
+      std::max({prior * series.precision, series.energy - static_cast<float>(count), kLeastSnr});
   int terms = 1;
   while (terms < static_cast<int>(strengths.size()) && strengths[terms] * level > kLeastTerm)
     ++terms;
   for (int k = 0; k < count; ++k) put(centred_, k, series.values[k] * carrier_[k]);
   float re[kMaxTerms], im[kMaxTerms];
-  layout_.vectors.normal_equations(basis, terms, count, series.precisions.data(), centred_, gram_,
+  tables_.vectors.normal_equations(basis, terms, count, series.precisions.data(), centred_, gram_,
                                    {re, im});
   if (prior == 0) {
-    float excess = 0, variance = 0;
+    float excess = 0;
+    float variance = 0;
     for (int i = 0; i < terms; ++i) {
       const float* row = gram_ + i * kMaxTerms;
-      excess += re[i] * re[i] + im[i] * im[i] - row[i], variance += row[i] * row[i];
+      excess += re[i] * re[i] + im[i] * im[i] - row[i];
+      variance += row[i] * row[i];
       for (int j = 0; j < i; ++j) variance += 2 * row[j] * row[j];
     }
     if (!(excess > kLeastScore * std::sqrt(variance))) return fit;
@@ -63,15 +74,21 @@ Fit SmoothFitter::fit(const Series& series, float prior) {
     Wide x[kMaxTerms];
     for (int q = 0; q < terms; ++q) x[q] = {re[q], im[q]};
     system.solve(x);
-    double norm = 0, freedom = terms, strength = 0, error = 0;
+    double norm = 0;
+    double freedom = terms;
+    double strength = 0;
+    double error = 0;
     for (int q = 0; q < terms; ++q) {
-      const double doubt = system.inverse_diagonal(q), size = std::norm(x[q]);
-      norm += size, freedom -= doubt / prior;
-      strength += size * strengths[q], error += doubt * strengths[q];
+      const double variance = system.inverse_diagonal(q);
+      const double size = std::norm(x[q]);
+      norm += size;
+      freedom -= variance / prior;
+      strength += size * strengths[q];
+      error += variance * strengths[q];
     }
-    const float better =
-        std::max(static_cast<float>(norm / std::max(freedom, 1e-3)), 0.05f / series.precision);
-    if (round < 2 && (better > 1.5f * prior || prior > 1.5f * better)) {
+    const float better = std::max(static_cast<float>(norm / std::max(freedom, 1e-3)),
+                                  kLeastPrior / series.precision);
+    if (round < kMostRefits && (better > kSamePrior * prior || prior > kSamePrior * better)) {
       prior = better;
       continue;
     }
@@ -80,12 +97,14 @@ Fit SmoothFitter::fit(const Series& series, float prior) {
       curve.re[curve.terms] = static_cast<float>(x[curve.terms].real());
       curve.im[curve.terms] = static_cast<float>(x[curve.terms].imag());
     }
-    layout_.vectors.trace(curve, basis, count, fitted_);
+    tables_.vectors.trace(curve, basis, count, fitted_);
     curve.centre = band_.centre;
-    fit.prior = better, fit.freedom = static_cast<float>(freedom);
-    fit.power = static_cast<float>(strength), fit.error = static_cast<float>(error);
-    fit.occam = static_cast<float>(norm / prior + system.log_determinant(prior));
-    fit.cost = fit.occam + total(0, count, [&](int k) {
+    fit.prior = better;
+    fit.freedom = static_cast<float>(freedom);
+    fit.power = static_cast<float>(strength);
+    fit.error = static_cast<float>(error);
+    fit.complexity = static_cast<float>(norm / prior + system.log_determinant(prior));
+    fit.cost = fit.complexity + total(0, count, [&](int k) {
                  return series.precisions[k] * power(centred_[k] - fitted_[k]);
                });
     return fit;
@@ -99,7 +118,8 @@ void SmoothFitter::add_step_costs(const Series& series, const Fit& fit, float* s
   const Cholesky system = factor(terms, fit.prior);
   const Times basis = cells_->at(band_.spread);
   Wide pull[kMaxTerms], x[kMaxTerms];
-  double slope = 0, energy = 0;
+  double slope = 0;
+  double energy = 0;
   for (int k = cells_->count - 1; k >= 0; --k) {
     const Cx weighted = centred_[k] * series.precisions[k];
     slope += (std::conj(weighted) * (centred_[k] - fitted_[k])).real();

@@ -9,7 +9,7 @@ namespace otfs::radio {
 
 class SmoothFitter {
  public:
-  explicit SmoothFitter(const Layout& layout);
+  explicit SmoothFitter(const Tables& tables);
 
   void aim(const Cells& cells, Band band);
 
@@ -24,7 +24,7 @@ class SmoothFitter {
  private:
   Cholesky factor(int terms, float prior) const;
 
-  const Layout& layout_;
+  const Tables& tables_;
   const Cells* cells_ = nullptr;
   Band band_;
   Wave carrier_, centred_, fitted_;

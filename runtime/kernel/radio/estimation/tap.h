@@ -8,7 +8,7 @@ namespace otfs::radio {
 // The band that a frame's Dopplers fill.
 struct Band {
   float centre = 0;  // in turns per symbol
-  int spread = 0;    // indexes the layout's spreads
+  int spread = 0;    // indexes the tables' spreads
 };
 
 struct Series {
@@ -25,9 +25,9 @@ struct Fit {
   float prior = 0;  // the smooth terms' variance
   // Means over the frame: of the curve's power, and of its error's.
   float power = 0, error = 0;
-  float freedom = 0;  // how many complex numbers the series has settled
-  float cost = 0;     // −ln of the series' likelihood, less a constant
-  float occam = 0;    // the part of that which is not misfit
+  float freedom = 0;     // how many complex numbers the series has settled
+  float cost = 0;        // −ln of the series' likelihood, less a constant
+  float complexity = 0;  // the part of that which is not misfit
 
   bool exists() const { return curve.terms || curve.tone_count; }
 };
@@ -36,8 +36,8 @@ struct Tap {
   int lag;
   Series series;
   Fit fit;
-  Wave values;  // of the fit, in each cell
-  int verdict;  // on the last visit: 1 if tones clearly won, −1 if they lost, or 0
+  Wave values;    // of the fit, in each cell
+  int tone_vote;  // on the last visit: 1 if tones clearly won, −1 if they lost, or 0
 };
 
 }  // namespace otfs::radio

@@ -8,13 +8,13 @@ namespace otfs::radio {
 
 class ToneFitter {
  public:
-  explicit ToneFitter(const Layout& layout);
+  explicit ToneFitter(const Tables& tables);
 
   // Starts from the tones of `start`, and gives up once its cost can no longer fall below `rival`.
   // Pilots cannot tell Dopplers N bins apart, so those near `centre` are preferred.
   Fit fit(const Cells& cells, const Series& series, const Curve& start, float centre, float rival);
 
-  // The energy that one tone would explain, at each of the layout's Dopplers.
+  // The energy that one tone would explain, at each of the tables' Dopplers.
   const Reals& spectrum(const Cells& cells, const Series& series, Planes values);
 
  private:
@@ -25,7 +25,7 @@ class ToneFitter {
   void score(const Cells& cells, const Series& series, Fit& fit);
   bool is_far(float turns) const;
 
-  const Layout& layout_;
+  const Tables& tables_;
   float centre_ = 0;
   Wave rest_, sums_;
   Reals energies_;

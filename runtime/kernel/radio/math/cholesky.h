@@ -20,7 +20,9 @@ class Cholesky {
       for (int j = 0; j < i; ++j) {
         double value = entry(i, j);
         for (int k = 0; k < j; ++k) value -= scaled[k] * lower_[j][k];
-        scaled[j] = value, lower_[i][j] = value * inverse_[j], pivot -= value * lower_[i][j];
+        scaled[j] = value;
+        lower_[i][j] = value * inverse_[j];
+        pivot -= value * lower_[i][j];
       }
       inverse_[i] = 1 / std::max(pivot, least);
     }
@@ -50,17 +52,22 @@ class Cholesky {
     for (int i = index + 1; i < size_; ++i) {
       double value = 0;
       for (int k = index; k < i; ++k) value -= lower_[i][k] * x[k];
-      x[i] = value, form += value * value * inverse_[i];
+      x[i] = value;
+      form += value * value * inverse_[i];
     }
     return form;
   }
 
   // ln det(scale · A)
   double log_determinant(double scale) const {
-    double product = 1, sum = 0;
+    double product = 1;
+    double sum = 0;
     for (int i = 0; i < size_; ++i) {
       product *= inverse_[i] / scale;
-      if (product < 1e-200) sum -= std::log(product), product = 1;
+      if (product < 1e-200) {
+        sum -= std::log(product);
+        product = 1;
+      }
     }
     return sum - std::log(product);
   }

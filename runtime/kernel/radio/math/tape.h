@@ -42,7 +42,10 @@ struct ComplexTape {
   std::int64_t end() const { return re.end(); }
   Planes at(std::int64_t index) { return {re.at(index), im.at(index)}; }
   Planes extend(std::size_t count) { return {re.extend(count), im.extend(count)}; }
-  void forget(std::int64_t before) { re.forget(before), im.forget(before); }
+  void forget(std::int64_t before) {
+    re.forget(before);
+    im.forget(before);
+  }
 };
 
 }  // namespace otfs::radio

@@ -9,14 +9,18 @@ namespace otfs::radio {
 namespace {
 
 OTFS_INLINE Complex at(Planes x, std::ptrdiff_t i) { return {load(x.re + i), load(x.im + i)}; }
-OTFS_INLINE void set(Planes x, int i, Complex v) { store(x.re + i, v.re), store(x.im + i, v.im); }
+OTFS_INLINE void set(Planes x, int i, Complex v) {
+  store(x.re + i, v.re);
+  store(x.im + i, v.im);
+}
 OTFS_INLINE Complex splat(float re, float im) { return {otfs::splat(re), otfs::splat(im)}; }
 OTFS_INLINE Ints first_lanes(int count) { return lane_numbers() < static_cast<float>(count); }
 
 template <int Width>
 OTFS_INLINE void combine_at(Planes rows, std::ptrdiff_t stride, const float* weights, int terms,
                             int i, Planes out) {
-  Complex straight[Width] = {}, crossed[Width] = {};
+  Complex straight[Width] = {};
+  Complex crossed[Width] = {};
   for (int k = 0; k < terms; ++k) {
     OTFS_UNROLL for (int v = 0; v < Width; ++v) {
       const Complex x = at(rows, k * stride + i + v * kLanes);
@@ -48,14 +52,16 @@ void rotate(Planes in, double phase, double turns, int count, Planes out) {
 void filter(Planes in, Polyphase filter, double first, double step, int count, Planes out) {
   for (int i = 0; i < count; ++i) {
     const double place = first + step * i;
-    const long whole = static_cast<long>(place), from = whole + 1 - filter.length / 2;
+    const long whole = static_cast<long>(place);
+    const long from = whole + 1 - filter.length / 2;
     const long phase =
         static_cast<long>((place - static_cast<double>(whole)) * filter.phases + 0.5);
     const float* row = filter.rows + phase * filter.length;
     Complex total{};
     for (int k = 0; k < filter.length; k += kLanes)
       total = total + at(in, from + k) * load(row + k);
-    out.re[i] = sum(total.re), out.im[i] = sum(total.im);
+    out.re[i] = sum(total.re);
+    out.im[i] = sum(total.im);
   }
 }
 
@@ -78,9 +84,11 @@ OTFS_INLINE Quad sums(Vec a, Vec b, Vec c) {
 void correlate(const Span* spans, int count, Planes a, Planes b, const float* weight,
                Planes products, float* energies) {
   for (int s = 0; s < count; ++s) {
-    const int first = spans[s].first, end = first + spans[s].count;
+    const int first = spans[s].first;
+    const int end = first + spans[s].count;
     if (spans[s].count == 1) {
-      const float re = a.re[first] * weight[first], im = a.im[first] * weight[first];
+      const float re = a.re[first] * weight[first];
+      const float im = a.im[first] * weight[first];
       products.re[s] = re * b.re[first] + im * b.im[first];
       products.im[s] = re * b.im[first] - im * b.re[first];
       energies[s] = re * a.re[first] + im * a.im[first];
@@ -89,11 +97,15 @@ void correlate(const Span* spans, int count, Planes a, Planes b, const float* we
     Complex product{};
     Vec energy{};
     for (int i = first; i < end; i += kLanes) {
-      const Complex x = at(a, i), weighted = x * (first_lanes(end - i) ? load(weight + i) : Vec{});
-      product = multiply_add(product, conj(weighted), at(b, i)), energy += dot(weighted, x);
+      const Complex x = at(a, i);
+      const Complex weighted = x * (first_lanes(end - i) ? load(weight + i) : Vec{});
+      product = multiply_add(product, conj(weighted), at(b, i));
+      energy += dot(weighted, x);
     }
     const Quad totals = sums(product.re, product.im, energy);
-    products.re[s] = totals[0], products.im[s] = totals[1], energies[s] = totals[2];
+    products.re[s] = totals[0];
+    products.im[s] = totals[1];
+    energies[s] = totals[2];
   }
 }
 
@@ -101,11 +113,17 @@ void moments(Planes a, Planes b, const float* weight, const float* times, int co
   Complex totals[3] = {};
   for (int i = 0; i < count; i += kLanes) {
     Complex product = conj(at(a, i)) * at(b, i) * load(weight + i);
-    for (Complex& total : totals) total = total + product, product = product * load(times + i);
+    for (Complex& total : totals) {
+      total = total + product;
+      product = product * load(times + i);
+    }
   }
-  const Quad re = sums(totals[0].re, totals[1].re, totals[2].re),
-             im = sums(totals[0].im, totals[1].im, totals[2].im);
-  for (int k = 0; k < 3; ++k) out[2 * k] = re[k], out[2 * k + 1] = im[k];
+  const Quad re = sums(totals[0].re, totals[1].re, totals[2].re);
+  const Quad im = sums(totals[0].im, totals[1].im, totals[2].im);
+  for (int k = 0; k < 3; ++k) {
+    out[2 * k] = re[k];
+    out[2 * k + 1] = im[k];
+  }
 }
 
 template <int Width, class Emit>
@@ -158,7 +176,8 @@ void normal_equations(Times basis, int terms, int count, const float* weight, Pl
     Complex total{};
     for (int i = 0; i < count; i += kLanes)
       total = total + at(y, i) * (load(row + i) * load(weight + i));
-    pull.re[q] = sum(total.re), pull.im[q] = sum(total.im);
+    pull.re[q] = sum(total.re);
+    pull.im[q] = sum(total.im);
     for (int p = 0; p <= q; ++p) {
       Vec product{};
       for (int i = 0; i < count; i += kLanes)

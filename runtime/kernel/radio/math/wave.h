@@ -16,20 +16,25 @@ constexpr double kTurn = 6.283185307179586;
 
 inline Planes operator+(Planes x, std::ptrdiff_t shift) { return {x.re + shift, x.im + shift}; }
 inline Cx get(Planes x, std::ptrdiff_t i) { return {x.re[i], x.im[i]}; }
-inline void put(Planes x, std::ptrdiff_t i, Cx v) { x.re[i] = v.real(), x.im[i] = v.imag(); }
+inline void put(Planes x, std::ptrdiff_t i, Cx v) {
+  x.re[i] = v.real();
+  x.im[i] = v.imag();
+}
 inline float power(Cx v) { return v.real() * v.real() + v.imag() * v.imag(); }
 inline Cx turned(double turns) { return Cx(std::polar(1.0, kTurn * turns)); }
 inline const float* pairs(const Cx* values) { return reinterpret_cast<const float*>(values); }
 
 inline void copy(Planes from, int count, Planes to) {
-  std::copy_n(from.re, count, to.re), std::copy_n(from.im, count, to.im);
+  std::copy_n(from.re, count, to.re);
+  std::copy_n(from.im, count, to.im);
 }
 
 // Σ term(i) for i from `first` up to `end`, in an order that compilers can vectorise.
 template <class Term>
 float total(int first, int end, Term term) {
   constexpr int kWays = 8;
-  float sums[kWays] = {}, sum = 0;
+  float sums[kWays] = {};
+  float sum = 0;
   int i = first;
   for (; i + kWays <= end; i += kWays) {
     for (int way = 0; way < kWays; ++way) sums[way] += term(i + way);
@@ -65,7 +70,10 @@ struct Wave {
 
   operator Planes() const { return {re.data(), im.data()}; }
   Cx operator[](std::ptrdiff_t i) const { return {re[i], im[i]}; }
-  void clear() { re.fill(0), im.fill(0); }
+  void clear() {
+    re.fill(0);
+    im.fill(0);
+  }
 };
 
 }  // namespace otfs::radio

@@ -3,33 +3,39 @@
 namespace otfs::radio {
 namespace {
 
-constexpr std::size_t kPilots = 4, kMostGuesses = 4;
+constexpr std::size_t kPilots = 4;        // that confirm a start
+constexpr std::size_t kMostGuesses = 4;   // each costs a whole channel estimate
 constexpr float kDataEcho = 4 * kPilots;  // an energy that data alone seldom reaches
-constexpr float kLeastPeak = 0.5f, kLeastOverlap = 0.6f;  // of the best
+// Shares of the best. A fade can favour a wrong peak by 3 dB, but seldom by more.
+constexpr float kLeastPeak = 0.5f;
+constexpr float kLeastOverlap = 0.6f;
+// Turns over the preamble between the offsets that are tried. Midway, a peak loses 0.6 dB.
+constexpr float kOffsetStep = 0.4f;
+constexpr float kSameOffset = 1.5f;  // in those steps, which is within one main lobe
 
 }  // namespace
 
-Acquisition::Acquisition(const Layout& layout, float range, int slack)
-    : symbols(layout.length, slack + layout.max_delay),
-      layout_(layout),
-      reach_(slack + layout.max_delay),
+Acquisition::Acquisition(const Tables& tables, float range, int slack)
+    : symbols(tables.length, slack + tables.max_delay),
+      tables_(tables),
+      reach_(slack + tables.max_delay),
       lags_(2 * reach_ + 1),
-      step_(0.4f / static_cast<float>(layout.preamble)),
+      step_(kOffsetStep / static_cast<float>(tables.preamble)),
       offsets_(2 * static_cast<int>(range / step_ + 2) + 1),
       sums_(lags_),
       powers_(offsets_ * lags_) {
   for (int f = 0; f < offsets_; ++f) {
-    for (int i = 0; i < layout.preamble; ++i)
-      patterns_.push_back(std::conj(layout.known[i]) *
+    for (int i = 0; i < tables.preamble; ++i)
+      patterns_.push_back(std::conj(tables.known[i]) *
                           turned(-1.0 * (f - offsets_ / 2) * step_ * i));
   }
-  for (int u = layout.preamble; u < layout.length && pilots_.size() < kPilots; ++u) {
-    if (layout.known[u] != 0.0f) pilots_.push_back(u);
+  for (int u = tables.preamble; u < tables.length && pilots_.size() < kPilots; ++u) {
+    if (tables.known[u] != 0.0f) pilots_.push_back(u);
   }
 }
 
 void Acquisition::correlate(const Cx* pattern, float* powers) {
-  layout_.vectors.combine(Planes(symbols) + first(), 1, pairs(pattern), layout_.preamble, lags_,
+  tables_.vectors.combine(Planes(symbols) + first(), 1, pairs(pattern), tables_.preamble, lags_,
                           sums_);
   for (int i = 0; i < lags_; ++i) powers[i] = power(sums_[i]);
 }
@@ -44,36 +50,38 @@ std::vector<float> Acquisition::pilot_echoes() const {
 
 // The pilots settle it if the preamble repeats itself.
 int Acquisition::strongest_lag() {
-  correlate(&patterns_[offsets_ / 2 * layout_.preamble], powers_.data());
+  correlate(&patterns_[offsets_ / 2 * tables_.preamble], powers_.data());
   std::vector<float> scores = pilot_echoes();
   for (int i = 0; i < lags_; ++i) scores[i] = (scores[i] + kDataEcho) * powers_[i];
   return static_cast<int>(std::max_element(scores.begin(), scores.end()) - scores.begin()) - reach_;
 }
 
 float Acquisition::sharpness() {
-  correlate(&patterns_[offsets_ / 2 * layout_.preamble], powers_.data());
+  correlate(&patterns_[offsets_ / 2 * tables_.preamble], powers_.data());
   return total(0, lags_, [&](int i) { return powers_[i] * powers_[i]; });
 }
 
 // Two Dopplers on one path can cancel over the whole preamble, and put its peak far from both. The
 // turn from each quarter to the next is always near their mean.
 float Acquisition::mean_offset(Guess guess) const {
-  const int quarter = layout_.preamble / 4;
+  const int quarter = tables_.preamble / 4;
   const int nearest =
       std::clamp<int>(std::lround(guess.turns / step_), -offsets_ / 2, offsets_ / 2);
-  const Cx* pattern = &patterns_[(nearest + offsets_ / 2) * layout_.preamble];
-  Cx turn = 0, before = 0;
+  const Cx* pattern = &patterns_[(nearest + offsets_ / 2) * tables_.preamble];
+  Cx turn = 0;
+  Cx before = 0;
   for (int first = 0; first < 4 * quarter; first += quarter) {
     Cx sum = 0;
     for (int i = first; i < first + quarter; ++i) sum += pattern[i] * symbols[guess.lag + i];
-    turn += sum * std::conj(before), before = sum;
+    turn += sum * std::conj(before);
+    before = sum;
   }
   return static_cast<float>(nearest) * step_ + std::arg(turn) / static_cast<float>(kTurn * quarter);
 }
 
 std::vector<Guess> Acquisition::search() {
   for (int f = 0; f < offsets_; ++f)
-    correlate(&patterns_[f * layout_.preamble], &powers_[f * lags_]);
+    correlate(&patterns_[f * tables_.preamble], &powers_[f * lags_]);
   const std::vector<float> echoes = pilot_echoes();
   struct Peak {
     Guess guess;
@@ -85,12 +93,14 @@ std::vector<Guess> Acquisition::search() {
     const float* row = &powers_[f * lags_];
     for (int i = 0; i < lags_; ++i) {
       if (!(row[i] > floor && row[i] > row[i - lags_] && row[i] >= row[i + lags_])) continue;
-      const float low = std::sqrt(row[i - lags_]), high = std::sqrt(row[i + lags_]);
-      const float middle = std::sqrt(row[i]), bend = 2 * middle - low - high + 1e-6f * middle;
+      const float low = std::sqrt(row[i - lags_]);
+      const float high = std::sqrt(row[i + lags_]);
+      const float middle = std::sqrt(row[i]);
+      const float bend = 2 * middle - low - high + 1e-6f * middle;
       const float shift = (high - low) / (2 * bend);
       // The pilot has the same echoes as the preamble, if the start is right.
-      const int from = std::max(i - layout_.max_delay, 0);
-      const int to = std::min(i + layout_.max_delay + 1, lags_);
+      const int from = std::max(i - tables_.max_delay, 0);
+      const int to = std::min(i + tables_.max_delay + 1, lags_);
       peaks.push_back({{i - reach_, (static_cast<float>(f - offsets_ / 2) + shift) * step_},
                        middle + (high - low) * shift / 4,
                        total(from, to, [&](int k) { return row[k] * echoes[k]; })});
@@ -101,7 +111,7 @@ std::vector<Guess> Acquisition::search() {
   for (Peak& peak : peaks) {
     peak.guess.turns = mean_offset(peak.guess);
     const auto is_same = [&](const Peak& other) {
-      return std::abs(other.guess.turns - peak.guess.turns) < 1.5f * step_;
+      return std::abs(other.guess.turns - peak.guess.turns) < kSameOffset * step_;
     };
     if (std::none_of(distinct.begin(), distinct.end(), is_same)) distinct.push_back(peak);
   }

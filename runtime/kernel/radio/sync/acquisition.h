@@ -14,13 +14,13 @@ struct Guess {
 class Acquisition {
  public:
   // Offsets are sought up to `range`, and starts up to `slack` symbols from the finder's.
-  Acquisition(const Layout& layout, float range, int slack);
+  Acquisition(const Tables& tables, float range, int slack);
 
   // The caller writes the symbols from `first()` up to `end()`. `sharpness` needs them only up
   // to `preamble_end()`.
   Wave symbols;
   int first() const { return -reach_; }
-  int preamble_end() const { return layout_.preamble + reach_; }
+  int preamble_end() const { return tables_.preamble + reach_; }
   int end() const { return pilots_.empty() ? preamble_end() : pilots_.back() + reach_ + 1; }
 
   // These two are for symbols with no offset left.
@@ -36,7 +36,7 @@ class Acquisition {
   std::vector<float> pilot_echoes() const;
   float mean_offset(Guess guess) const;
 
-  const Layout& layout_;
+  const Tables& tables_;
   const int reach_, lags_;
   const float step_;
   const int offsets_;

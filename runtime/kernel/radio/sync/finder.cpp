@@ -5,18 +5,30 @@
 namespace otfs::radio {
 namespace {
 
-constexpr int kPiece = 2048;
-constexpr float kThreshold = 0.3f;
-constexpr float kSureMatch = 0.6f;  // data never comes near this, unless the preamble is short
-constexpr float kExpected = 0.5f;   // of the threshold, right after a frame
-constexpr float kNearBest = 0.85f;
+constexpr int kPiece = 2048;  // places that are measured at once, which stay in the cache
+// A custom preamble is cut into segments of about this many symbols, and into four at least.
+constexpr int kSegment = 32;
+constexpr int kLeastSegments = 4;
+
+// Matches, which are about SNR / (1 + SNR).
+constexpr float kThreshold = 0.3f;     // −3.7 dB, below which no frame can be read
+constexpr float kSureMatch = 0.6f;     // data never comes near this, unless the preamble is short
+constexpr float kBetterMatch = 0.15f;  // by which a preamble inside a frame must beat that frame's
+constexpr float kExpected = 0.5f;   // of the threshold, right after a frame, where few places count
+constexpr float kNearBest = 0.85f;  // of the best match, within which the energy decides
+// The same bounds over the r.m.s. match of noise. That match is about Rayleigh, so x of them give
+// a false-alarm rate near exp(−x²) at each place.
+constexpr float kCustomDeviations = 4.8f;
+constexpr float kChirpDeviations = 5.5f;
+constexpr float kSureDeviations = 11;
 
 int segment_length(int preamble, int copies) {
-  return preamble / (copies ? copies : std::max((preamble + 16) / 32, 4));
+  return preamble /
+         (copies ? copies : std::max((preamble + kSegment / 2) / kSegment, kLeastSegments));
 }
 
-std::int64_t first_symbol(const Layout& layout) {
-  return -(2 * layout.preamble + layout.max_delay + Finder::kBlock) / Finder::kBlock *
+std::int64_t first_symbol(const Tables& tables) {
+  return -(2 * tables.preamble + tables.max_delay + Finder::kBlock) / Finder::kBlock *
          Finder::kBlock;
 }
 
@@ -25,7 +37,10 @@ std::int64_t first_symbol(const Layout& layout) {
 void moving_sum(const Vectors& vectors, float* values, int width, int count, float* out) {
   std::fill_n(out, count, 0.0f);
   for (int size = 1, used = 0, valid = count + width - 1; size <= width; valid -= size, size *= 2) {
-    if (width & size) vectors.add_scaled(values + used, 1, count, out), used += size;
+    if (width & size) {
+      vectors.add_scaled(values + used, 1, count, out);
+      used += size;
+    }
     if (2 * size <= width) vectors.add_scaled(values + size, 1, valid - size, values);
   }
 }
@@ -47,17 +62,17 @@ void blind_to_dc(std::vector<Cx>& pattern, int segment) {
 
 }  // namespace
 
-Finder::Finder(const Layout& layout, const std::vector<float>& signs, float range)
-    : layout_(layout),
+Finder::Finder(const Tables& tables, const std::vector<float>& signs, float range)
+    : tables_(tables),
       signs_(signs),
-      spread_(layout.max_delay + 1),
-      segment_(segment_length(layout.preamble, static_cast<int>(signs.size()))),
-      segments_(layout.preamble / segment_),
-      symbols_(first_symbol(layout)),
+      spread_(tables.max_delay + 1),
+      segment_(segment_length(tables.preamble, static_cast<int>(signs.size()))),
+      segments_(tables.preamble / segment_),
+      symbols_(first_symbol(tables)),
       matches_(symbols_.end()),
       energies_(symbols_.end()),
-      scanned_(symbols_.end() + layout.preamble),
-      sums_{Wave(kPiece + layout.preamble + spread_), Wave(kPiece + spread_)},
+      scanned_(symbols_.end() + tables.preamble),
+      sums_{Wave(kPiece + tables.preamble + spread_), Wave(kPiece + spread_)},
       products_(sums_[1]),
       totals_(kPiece),
       powers_(sums_[0].re) {
@@ -65,24 +80,25 @@ Finder::Finder(const Layout& layout, const std::vector<float>& signs, float rang
   const int most = signs.empty() ? static_cast<int>(range / step + 0.5f) : 0;
   for (int f = -most; f <= most; ++f) {
     std::vector<Cx>& pattern = patterns_.emplace_back();
-    for (int i = 0; i < layout.preamble; ++i)
-      pattern.push_back(std::conj(layout.known[i]) * turned(-1.0 * f * step * i));
+    for (int i = 0; i < tables.preamble; ++i)
+      pattern.push_back(std::conj(tables.known[i]) * turned(-1.0 * f * step * i));
     if (signs.empty()) blind_to_dc(pattern, segment_);
   }
   // A custom preamble's side lobes make its match depend on where in the spread a path lies.
   const int places = signs.empty() ? std::min(spread_, kPiece) : 1;
-  const Wave clean(layout.preamble + 3 * spread_);
-  copy(layout.known_wave, layout.preamble,
+  const Wave clean(tables.preamble + 3 * spread_);
+  copy(tables.known_wave, tables.preamble,
        Planes(clean) + (signs.empty() ? places - 1 : spread_ / 2));
   const Reals match(places), heard(places);
   measure(clean, places, match.data(), heard.data());
   scale_ = 1 / *std::max_element(match.data(), match.data() + places);
-  const float strength = energy_of(patterns_[most]) / static_cast<float>(layout.preamble);
-  const float chance = scale_ * strength * static_cast<float>(segment_) *
-                       std::sqrt(static_cast<float>(spread_ * (segments_ - 1))) /
-                       static_cast<float>(layout.preamble + spread_);
-  threshold_ = std::clamp((signs.empty() ? 4.8f : 5.5f) * chance, kThreshold, kSureMatch);
-  sure_match_ = std::max(11 * chance, kSureMatch);
+  const float strength = energy_of(patterns_[most]) / static_cast<float>(tables.preamble);
+  const float noise_match = scale_ * strength * static_cast<float>(segment_) *
+                            std::sqrt(static_cast<float>(spread_ * (segments_ - 1))) /
+                            static_cast<float>(tables.preamble + spread_);
+  threshold_ = std::clamp((signs.empty() ? kCustomDeviations : kChirpDeviations) * noise_match,
+                          kThreshold, kSureMatch);
+  sure_match_ = std::max(kSureDeviations * noise_match, kSureMatch);
 }
 
 // A block's own mean would not do. A loud pilot, or a frame's edge, would leave an offset on the
@@ -102,8 +118,9 @@ void Finder::hear(Planes symbols) {
 }
 
 void Finder::measure(Planes symbols, int count, float* matches, float* energies) {
-  const Vectors& vectors = layout_.vectors;
-  const int window = layout_.preamble + spread_ - 1, lags = count + spread_ - 1;
+  const Vectors& vectors = tables_.vectors;
+  const int window = tables_.preamble + spread_ - 1;
+  const int lags = count + spread_ - 1;
   float* __restrict powers = powers_.data();
   for (int i = 0; i < count + window - 1; ++i) powers[i] = power(get(symbols, i));
   moving_sum(vectors, powers, window, count, energies);
@@ -120,15 +137,18 @@ void Finder::measure(Planes symbols, int count, float* matches, float* energies)
                         lags + (segments_ - 1) * segment_, sums_[0]);
       return Planes(sums_[0]) + at;
     };
-    float* __restrict re = products_.re.data(), * __restrict im = products_.im.data();
-    std::fill_n(re, lags, 0.0f), std::fill_n(im, lags, 0.0f);
+    float* __restrict re = products_.re.data();
+    float* __restrict im = products_.im.data();
+    std::fill_n(re, lags, 0.0f);
+    std::fill_n(im, lags, 0.0f);
     Planes before = correlated(0);
     for (int index = 1; index < segments_; ++index) {
       const Planes now = correlated(index);
       const float sign = signs_.empty() ? 1 : signs_[index] * signs_[index - 1];
       for (int i = 0; i < lags; ++i) {
         const Cx product = get(now, i) * std::conj(get(before, i)) * sign;
-        re[i] += product.real(), im[i] += product.imag();
+        re[i] += product.real();
+        im[i] += product.imag();
       }
       before = now;
     }
@@ -147,11 +167,12 @@ void Finder::measure(Planes symbols, int count, float* matches, float* energies)
 // At a wrong offset, a Zadoff-Chu sequence matches at a wrong place. If silence fills the rest of
 // the window, that match is as good as the true one, and only its energy is less.
 float Finder::peak_at(std::int64_t place) {
-  const int reach = layout_.preamble;
+  const int reach = tables_.preamble;
   const float* match = matches_.at(place);
   const float* best = std::max_element(match - reach, match + reach);
   if (!signs_.empty()) return best == match ? *best : 0;
-  const float least = kNearBest * *best, *energy = energies_.at(place);
+  const float least = kNearBest * *best;
+  const float* energy = energies_.at(place);
   if (*match < least) return 0;
   for (int i = -reach; i < reach; ++i) {
     const float lead = match[i] * energy[i] - *match * *energy;
@@ -163,8 +184,8 @@ float Finder::peak_at(std::int64_t place) {
 // A weak match inside a frame is that frame's data.
 void Finder::consider(std::int64_t place) {
   const float* match = matches_.at(place);
-  const std::int64_t early = last_ + layout_.length - place;
-  const float sure = std::min(sure_match_, std::max(last_match_ + 0.15f, kSureMatch));
+  const std::int64_t early = last_ + tables_.length - place;
+  const float sure = std::min(sure_match_, std::max(last_match_ + kBetterMatch, kSureMatch));
   const float least = early > 2 * spread_     ? sure
                       : early >= -2 * spread_ ? kExpected * threshold_
                                               : threshold_;
@@ -172,12 +193,13 @@ void Finder::consider(std::int64_t place) {
       signs_.empty() ? *match > kNearBest * least : *match > least && match[1] <= *match;
   const float peak = may_win ? peak_at(place) : 0;
   if (!(peak > least)) return;
-  sightings.push_back({place + spread_ / 2, peak});
-  last_ = place, last_match_ = peak;
+  preambles.push_back({place + spread_ / 2, peak});
+  last_ = place;
+  last_match_ = peak;
 }
 
 void Finder::scan() {
-  const int reach = layout_.preamble;
+  const int reach = tables_.preamble;
   const std::int64_t measurable = symbols_.end() - reach - spread_ + 2;
   while (matches_.end() < measurable) {
     const std::int64_t first = matches_.end();
@@ -188,7 +210,8 @@ void Finder::scan() {
   for (; scanned_ + reach <= matches_.end(); ++scanned_) {
     if (*matches_.at(scanned_) > least) consider(scanned_);
   }
-  symbols_.forget(matches_.end()), matches_.forget(scanned_ - reach);
+  symbols_.forget(matches_.end());
+  matches_.forget(scanned_ - reach);
   energies_.forget(scanned_ - reach);
 }
 

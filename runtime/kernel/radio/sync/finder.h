@@ -13,7 +13,7 @@
 
 namespace otfs::radio {
 
-struct Sighting {
+struct Preamble {
   std::int64_t place;
   float match;
 };
@@ -24,7 +24,7 @@ class Finder {
 
   // `signs` are given if the preamble is signed copies of one chirp, which matches at any offset.
   // Any other is tried at offsets up to `range`, in turns per symbol.
-  Finder(const Layout& layout, const std::vector<float>& signs, float range);
+  Finder(const Tables& tables, const std::vector<float>& signs, float range);
 
   // The index of the next symbol. The first is negative, so that a stream starts with silence.
   std::int64_t end() const { return symbols_.end(); }
@@ -32,11 +32,11 @@ class Finder {
   void hear(Planes symbols);
   void scan();
 
-  std::deque<Sighting> sightings;
-  // Every preamble before this has been sighted.
+  std::deque<Preamble> preambles;
+  // Every preamble before this has been found.
   std::int64_t scanned() const { return scanned_; }
   // How far `scanned` can trail `end`.
-  int delay() const { return 2 * layout_.preamble + spread_ + kBlock; }
+  int delay() const { return 2 * tables_.preamble + spread_ + kBlock; }
 
  private:
   void measure(Planes symbols, int count, float* matches, float* energies);
@@ -44,7 +44,7 @@ class Finder {
   float peak_at(std::int64_t place);
   void consider(std::int64_t place);
 
-  const Layout& layout_;
+  const Tables& tables_;
   const std::vector<float> signs_;
   const int spread_, segment_, segments_;
   std::vector<std::vector<Cx>> patterns_;

@@ -14,12 +14,13 @@ float usual_mean(const float* values, int count) {
   return sums[kStretches / 2] / static_cast<float>(width);
 }
 
-constexpr float kClearDc = 0.05f;  // of the variance
+constexpr float kClearDc = 0.05f;  // of the variance, far above what a frame's own mean has
+constexpr int kLeastSamples = 64;  // that show a DC offset
 
 }  // namespace
 
 void continue_dc(Planes samples, int count, int first, int end) {
-  if (end - first == count || end - first < 64) return;
+  if (end - first == count || end - first < kLeastSamples) return;
   const Cx mean(usual_mean(samples.re + first, end - first),
                 usual_mean(samples.im + first, end - first));
   const float scatter = total(first, end, [=](int i) { return power(get(samples, i) - mean); });
@@ -29,7 +30,8 @@ void continue_dc(Planes samples, int count, int first, int end) {
 }
 
 bool FrontEnd::load(Planes samples, int count, Cx& dc, Cx image) {
-  samples_ = samples, count_ = count;
+  samples_ = samples;
+  count_ = count;
   if (count > room_ && sampling_.is_filtered()) turned_ = Wave(room_ = count);
   const float share = 1 / static_cast<float>(count);
   const Cx mean(usual_mean(samples.re, count), usual_mean(samples.im, count));
@@ -39,11 +41,13 @@ bool FrontEnd::load(Planes samples, int count, Cx& dc, Cx image) {
   if (power(mean - dc) > kClearDc * variance) dc = mean;
   const float scale = scale_ = 1 / std::sqrt(variance);
   const Cx offset = dc;
-  float* __restrict re = samples.re, * __restrict im = samples.im;
+  float* __restrict re = samples.re;
+  float* __restrict im = samples.im;
   for (int i = 0; i < count; ++i) {
     const Cx centred = (Cx(re[i], im[i]) - offset) * scale;
     const Cx value = centred - image * std::conj(centred);
-    re[i] = value.real(), im[i] = value.imag();
+    re[i] = value.real();
+    im[i] = value.imag();
   }
   return true;
 }
@@ -52,7 +56,8 @@ void FrontEnd::cut(double start, float turns, int first, int end, Planes out) {
   if (!sampling_.is_filtered())
     return vectors_.rotate(samples_ + (static_cast<int>(start) + first), -1.0 * turns * first,
                            -turns, end - first, out + first);
-  const double step = sampling_.step, each = turns / step;
+  const double step = sampling_.step;
+  const double each = turns / step;
   const int from = static_cast<int>(start + first * step) - sampling_.length / 2;
   const int to = static_cast<int>(start + end * step) + sampling_.length / 2 + 1;
   vectors_.rotate(samples_ + from, each * (start - from), -each, to - from, Planes(turned_) + from);

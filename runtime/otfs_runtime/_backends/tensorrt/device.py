@@ -32,7 +32,7 @@ class _Kept(list[Any]):
     __del__ = release
 
 
-class Stream:
+class CudaStream:
     """Owns a non-default stream and all that is allocated or captured for it."""
 
     def __init__(self, cuda: Cuda) -> None:

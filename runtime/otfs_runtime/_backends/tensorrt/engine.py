@@ -12,7 +12,7 @@ from ..batches import input_shapes, padded_sizes
 from ..gpu import Cuda
 from .build import DEFAULT_MAX_BATCH, build
 from .cache import KernelCache
-from .device import Stream
+from .device import CudaStream
 from .library import Library, check_gpu, find_library
 
 _REBUILD = "run `otfs-deploy build` on its ONNX file on this machine"
@@ -33,7 +33,7 @@ class TensorRtBackend:
         self._library, self._spec = library, file.spec
         self._inputs, shapes = input_shapes(file.spec), frame_shapes(file.spec)
         self._lock = threading.Lock()
-        self._stream = Stream(cuda)
+        self._stream = CudaStream(cuda)
         runtime = self._stream.keep(library.create("Runtime", "start its runtime"))
         engine = self._own(
             runtime.deserialize_cuda_engine(file.plan),

@@ -21,7 +21,7 @@ _LEVELS, _LEVELS_8_BIT = (64.0, 8.0), (8.0, 1.0)
 
 
 def encode(
-    chunks: Iterable[Array], kind: SampleType, layout: FrameFormat, folder: Path | None
+    chunks: Iterable[Array], kind: SampleType, frame_format: FrameFormat, folder: Path | None
 ) -> Iterator[bytes]:
     """Interleaved I and Q.
 
@@ -33,25 +33,27 @@ def encode(
     if kind.kind == "f":
         yield from map(kind.pack, blocks)
     elif folder is None:
-        yield from _rounded(blocks, _usual_scale(kind, layout), kind, layout)
+        yield from _rounded(blocks, _usual_scale(kind, frame_format), kind, frame_format)
     else:
         with tempfile.TemporaryFile(dir=folder) as spool:
-            meter = _Meter(kind, layout)
+            meter = _Meter(kind, frame_format)
             for block in blocks:
                 meter.add(block)
                 spool.write(block.tobytes())
             spool.seek(0)
             again = (np.frombuffer(data, "<f4") for data in iter(lambda: spool.read(1 << 20), b""))
-            yield from _rounded(again, _fitting_scale(meter, kind, layout), kind, layout)
+            yield from _rounded(
+                again, _fitting_scale(meter, kind, frame_format), kind, frame_format
+            )
 
 
 class _Meter:
     """The peak, and the RMS levels of stretches so short that every frame holds a whole one."""
 
-    def __init__(self, kind: SampleType, layout: FrameFormat) -> None:
+    def __init__(self, kind: SampleType, frame_format: FrameFormat) -> None:
         self.peak, self.faintest, self._loudest = 0.0, np.inf, 0.0
         self._name = kind.name
-        self._width = layout.samples_per_frame  # I and Q values, so half a frame
+        self._width = frame_format.samples_per_frame  # I and Q values, so half a frame
         self._rest: Array = np.zeros(0)
 
     @property
@@ -69,16 +71,16 @@ class _Meter:
         self.faintest = min(self.faintest, levels[levels > 0].min(initial=np.inf))
 
 
-def _usual_scale(kind: SampleType, layout: FrameFormat) -> float:
+def _usual_scale(kind: SampleType, frame_format: FrameFormat) -> float:
     if kind.width > 1:
         return kind.full_scale / _HEADROOM
-    pilot = abs(layout.pilots).max() / layout.doppler_bins**0.5
-    peak = max(pilot, abs(layout.preamble).max(), _DATA_PEAK)
+    pilot = abs(frame_format.pilots).max() / frame_format.doppler_bins**0.5
+    peak = max(pilot, abs(frame_format.preamble).max(), _DATA_PEAK)
     return float(kind.full_scale / (_HEADROOM_8_BIT * peak))
 
 
-def _fitting_scale(meter: _Meter, kind: SampleType, layout: FrameFormat) -> float:
-    usual, most = _usual_scale(kind, layout), kind.full_scale - 1
+def _fitting_scale(meter: _Meter, kind: SampleType, frame_format: FrameFormat) -> float:
+    usual, most = _usual_scale(kind, frame_format), kind.full_scale - 1
     if kind.width == 1:
         # Eight bits have none to spare. The peak stays off the limits, which would read as clipped.
         return (most - 1) / meter.peak if meter.peak else usual
@@ -95,9 +97,9 @@ def _fitting_scale(meter: _Meter, kind: SampleType, layout: FrameFormat) -> floa
 
 
 def _rounded(
-    blocks: Iterable[Array], scale: float, kind: SampleType, layout: FrameFormat
+    blocks: Iterable[Array], scale: float, kind: SampleType, frame_format: FrameFormat
 ) -> Iterator[bytes]:
-    meter, most = _Meter(kind, layout), kind.full_scale - 1
+    meter, most = _Meter(kind, frame_format), kind.full_scale - 1
     ample, faint = _LEVELS if kind.width > 1 else _LEVELS_8_BIT
     weak = f"some samples are so weak that {kind.name} rounds them to a few steps or zero"
     remedy = f"keep I and Q below {most / scale:.3g}, or write cf32"

@@ -212,8 +212,8 @@ def _described(
 ) -> Recording:
     """A recording whose file may state a table of its frame format, and its sample rate."""
     if stored is None:
-        layout = FrameFormat() if rate is None else FrameFormat(sample_rate=rate)
+        frame_format = FrameFormat() if rate is None else FrameFormat(sample_rate=rate)
     else:
-        layout, rate = read_format(files[0], stored, rate)
+        frame_format, rate = read_format(files[0], stored, rate)
         check_number(f"{files[0]}: its sample rate", rate, 1e-3, 1e12)
-    return Recording(layout, chunks, count, rate, stored is not None, files)
+    return Recording(frame_format, chunks, count, rate, stored is not None, files)

@@ -46,10 +46,13 @@ def tune(
         rate: the recording's rate, if the user gave it.
         make: takes a format and `recording_rate`.
     """
-    layout, stated = dataclasses.replace(recording.frame_format, **fields), recording.sample_rate
-    nominal = layout
+    frame_format, stated = (
+        dataclasses.replace(recording.frame_format, **fields),
+        recording.sample_rate,
+    )
+    nominal = frame_format
     if not recording._states_format and "sample_rate" not in fields:
-        nominal = dataclasses.replace(layout, sample_rate=FrameFormat.sample_rate)
+        nominal = dataclasses.replace(frame_format, sample_rate=FrameFormat.sample_rate)
     if rate is None and stated not in (None, recording.frame_format.sample_rate):
         rate = stated  # the file tells the two rates apart
     if rate is not None:
@@ -57,12 +60,12 @@ def tune(
     # Below the symbol rate, no resampling could bring the signal back.
     symbol_rate = nominal.sample_rate / nominal.samples_per_symbol
     if stated is None or stated == nominal.sample_rate or stated < symbol_rate:
-        return Tuning(make(layout, None), recording, layout.sample_rate)
-    as_is = make(layout, None)
+        return Tuning(make(frame_format, None), recording, frame_format.sample_rate)
+    as_is = make(frame_format, None)
     try:
         resampling = make(nominal, stated)
     except OtfsError:  # the receiver takes no such pair of rates, which leaves one reading
-        return Tuning(as_is, recording, layout.sample_rate)
+        return Tuning(as_is, recording, frame_format.sample_rate)
     return _try_both(recording, stated, as_is, resampling, make)
 
 

@@ -22,15 +22,15 @@ _VERSION_1 = (
 )
 
 
-def describe_format(layout: FrameFormat, recording_rate: float) -> dict[str, Any]:
+def describe_format(frame_format: FrameFormat, recording_rate: float) -> dict[str, Any]:
     """The table, in the lowest version that holds it. Version 1 knows only one sample rate."""
-    table = dataclasses.asdict(layout)
-    if layout._is_plain and recording_rate == layout.sample_rate:
+    table = dataclasses.asdict(frame_format)
+    if frame_format._is_plain and recording_rate == frame_format.sample_rate:
         table = {key: table[key] for key in _VERSION_1} | {"version": 1}
     else:
         table |= {"recording_rate": recording_rate, "version": 2}
-        if layout.custom_preamble is not None:
-            table["custom_preamble"] = [[each.real, each.imag] for each in layout.preamble]
+        if frame_format.custom_preamble is not None:
+            table["custom_preamble"] = [[each.real, each.imag] for each in frame_format.preamble]
     return dict(json.loads(json.dumps(table, default=lambda number: number.item())))
 
 
@@ -47,8 +47,10 @@ def read_format(path: Path, stored: Any, rate: Any = None) -> tuple[FrameFormat,
         values["sample_rate"] = rate
     if values.get("custom_preamble") is not None:
         values["custom_preamble"] = _from_pairs(path, values["custom_preamble"])
-    layout = FrameFormat(**values)
-    return layout, next(each for each in (rate, own_rate, layout.sample_rate) if each is not None)
+    frame_format = FrameFormat(**values)
+    return frame_format, next(
+        each for each in (rate, own_rate, frame_format.sample_rate) if each is not None
+    )
 
 
 def _whole(value: Any) -> Any:

@@ -46,7 +46,7 @@ def write_frames(path: StrPath, link: Link, count: int, seed: int) -> None:
 
 def write_simulated_recording(
     path: StrPath,
-    layout: FrameFormat,
+    frame_format: FrameFormat,
     link: Link,
     count: int,
     *,
@@ -63,13 +63,17 @@ def write_simulated_recording(
 
     def samples() -> Iterator[Array]:
         with progress_bar(count, "frame", progress) as bar:
-            for burst in simulate_bursts(layout, link, count, impairments=impairments, **timing):
+            for burst in simulate_bursts(
+                frame_format, link, count, impairments=impairments, **timing
+            ):
                 if truth is not None:
                     sent.append(burst.bits)
                 yield burst.samples
                 bar.update()
 
-    write_recording(path, samples(), layout, raw=raw, recording_rate=impairments.recording_rate)
+    write_recording(
+        path, samples(), frame_format, raw=raw, recording_rate=impairments.recording_rate
+    )
     if truth is not None:
         write_variables(truth, {"bits": np.stack(sent)})
 

@@ -42,9 +42,11 @@ class Delivery:
 class Assembly:
     """Collects the pieces of one file: that with `file_id`, or else the first to appear."""
 
-    def __init__(self, layout: FrameFormat, path: StrPath, file_id: int | None = None) -> None:
+    def __init__(
+        self, frame_format: FrameFormat, path: StrPath, file_id: int | None = None
+    ) -> None:
         check_writable(path)
-        self._framing, self._path = Framing(layout.bits_per_frame), Path(path)
+        self._framing, self._path = Framing(frame_format.bits_per_frame), Path(path)
         self._file_id, self._total, self._failed = file_id, 0, 0
         self._have = bytearray()  # 1 for each index that has come
         self._others: list[int] = []

@@ -26,7 +26,7 @@ _BATCH_SAMPLES = 1 << 16
 def transmit_file(
     source: StrPath,
     target: StrPath,
-    layout: FrameFormat,
+    frame_format: FrameFormat,
     *,
     raw: str | None = None,
     recording_rate: float | None = None,
@@ -37,8 +37,11 @@ def transmit_file(
     Returns:
         The bytes and the frames that were sent.
     """
-    framing = Framing(layout.bits_per_frame)
-    ratio = Impairments(recording_rate=recording_rate).true_rate(layout) / layout.sample_rate
+    framing = Framing(frame_format.bits_per_frame)
+    ratio = (
+        Impairments(recording_rate=recording_rate).true_rate(frame_format)
+        / frame_format.sample_rate
+    )
     written = [Path(target)]
     if written[0].suffix.lower() in (META, DATA):
         written = [written[0].with_suffix(ending) for ending in (META, DATA)]
@@ -55,11 +58,11 @@ def transmit_file(
                 yield bits
                 bar.update()
 
-        samples = _joined(frames(), layout)
+        samples = _joined(frames(), frame_format)
         if ratio != 1:
             silence = [np.zeros(SINC_REACH)]  # the interpolation rings before and after
             samples = resampled(itertools.chain(silence, samples, silence), ratio)
-        write_recording(target, samples, layout, raw=raw, recording_rate=recording_rate)
+        write_recording(target, samples, frame_format, raw=raw, recording_rate=recording_rate)
     return total, count
 
 
@@ -77,13 +80,16 @@ def _seekable(source: StrPath) -> Iterator[IO[bytes]]:
         yield file
 
 
-def _joined(frames: Iterable[Array], layout: FrameFormat) -> Iterator[Array]:
+def _joined(frames: Iterable[Array], frame_format: FrameFormat) -> Iterator[Array]:
     """The samples that one call of `transmit` would give with `tails`, a batch at a time."""
-    transmitter, remaining = Transmitter(layout), iter(frames)
-    size, overlap = max(_BATCH_SAMPLES // layout.samples_per_frame, 1), np.zeros(0, np.complex64)
+    transmitter, remaining = Transmitter(frame_format), iter(frames)
+    size, overlap = (
+        max(_BATCH_SAMPLES // frame_format.samples_per_frame, 1),
+        np.zeros(0, np.complex64),
+    )
     while batch := list(itertools.islice(remaining, size)):
         samples = transmitter.transmit(batch, tails=True)
         samples[: len(overlap)] += overlap
-        done, overlap = np.split(samples, [len(batch) * layout.samples_per_frame])
+        done, overlap = np.split(samples, [len(batch) * frame_format.samples_per_frame])
         yield done
     yield overlap

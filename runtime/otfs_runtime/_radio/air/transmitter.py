@@ -24,19 +24,19 @@ class Transmitter:
             tails: keep the pulse's rise before the first frame and its fall after the last, which
                 are equally long. Without them, a shaped burst's last few symbols are distorted.
         """
-        layout, qam, array = self.format, Qam(self.format.modulation), np.asarray(bits)
-        size = layout.bits_per_frame
+        frame_format, qam, array = self.format, Qam(self.format.modulation), np.asarray(bits)
+        size = frame_format.bits_per_frame
         if not (array.shape[1:] == (size,) or (array.ndim == 1 and len(array) % size == 0)):
             raise OtfsError(
                 f"bits: must fill whole frames of {size} bits, got shape {list(array.shape)}"
             )
         count = array.size // size
-        grids = np.tile(layout.pilots, (count, 1, 1))
+        grids = np.tile(frame_format.pilots, (count, 1, 1))
         labels = array.reshape(count, size // qam.bits_per_symbol, qam.bits_per_symbol)
-        grids[:, layout.data_mask] = qam.modulate(labels)
-        body = to_samples(grids, None if layout.guard == "slot-zp" else layout._guard)
-        samples = np.hstack([np.tile(layout.preamble, (count, 1)), body]).ravel()
-        if (step := layout.samples_per_symbol) > 1:
-            cut = 0 if tails else step * pulse_reach(layout.rolloff)
-            samples = shape(samples, step, layout.rolloff)[cut : -cut or None]
+        grids[:, frame_format.data_mask] = qam.modulate(labels)
+        body = to_samples(grids, None if frame_format.guard == "slot-zp" else frame_format._guard)
+        samples = np.hstack([np.tile(frame_format.preamble, (count, 1)), body]).ravel()
+        if (step := frame_format.samples_per_symbol) > 1:
+            cut = 0 if tails else step * pulse_reach(frame_format.rolloff)
+            samples = shape(samples, step, frame_format.rolloff)[cut : -cut or None]
         return samples.astype(np.complex64)

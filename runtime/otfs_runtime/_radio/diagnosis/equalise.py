@@ -29,12 +29,14 @@ class Equalised:
     nats: float
 
 
-def equalise(slots: Array, channel: Channel, noise_var: float, layout: FrameFormat) -> Equalised:
+def equalise(
+    slots: Array, channel: Channel, noise_var: float, frame_format: FrameFormat
+) -> Equalised:
     """LMMSE on one frame's samples [N, M]. The guards keep slots apart, so the system is banded."""
     from scipy.linalg import cholesky_banded
 
     level = float(np.mean(abs(slots) ** 2)) ** 0.5 + 1e-150
-    taps = _taps(channel, layout) / level
+    taps = _taps(channel, frame_format) / level
     width, length, columns = taps.shape
     heard = np.roll(slots / level, 1 - 2 * width)[:, : columns + width - 1]
     energy = float((abs(heard) ** 2).sum())
@@ -110,9 +112,11 @@ def _unbiased(symbols: Array, error: float, excess: float, nats: float) -> Equal
     return Equalised(symbols / gain, error / gain, float(10 * np.log10(excess)), float(nats))
 
 
-def _taps(channel: Channel, layout: FrameFormat) -> Array:
+def _taps(channel: Channel, frame_format: FrameFormat) -> Array:
     """[delay, N, data column]: the gain that each sent sample meets."""
-    taps = channel._taps(layout.doppler_bins, layout.delay_bins)
-    by_delay = (np.arange(layout.max_delay + 1)[:, None] == taps.delays) @ taps.as_sent(taps.values)
-    slots = by_delay.reshape(-1, layout.doppler_bins, layout.delay_bins)
-    return np.asarray(slots[..., 2 * layout.max_delay + 1 :])
+    taps = channel._taps(frame_format.doppler_bins, frame_format.delay_bins)
+    by_delay = (np.arange(frame_format.max_delay + 1)[:, None] == taps.delays) @ taps.as_sent(
+        taps.values
+    )
+    slots = by_delay.reshape(-1, frame_format.doppler_bins, frame_format.delay_bins)
+    return np.asarray(slots[..., 2 * frame_format.max_delay + 1 :])

@@ -13,7 +13,7 @@ from ..._errors import OtfsError
 from ..._signal import GUARDS
 from ..air.format import FrameFormat
 from ..setup import Setup, swapped
-from ..taps.tap_reader import Reading, TapReader
+from ..taps.tap_reader import FrameReport, TapReader
 
 Readers = Callable[[str], TapReader]  # for the stated format with each guard
 
@@ -26,38 +26,38 @@ _MOST_BER = 0.25  # that a frame may expect, and still count
 _LEAST_SNR, _LEAD = 5.0, 2.5  # as power ratios: what another setup must reach, and win by
 
 
-def readers_for(layout: FrameFormat, detector: Detector) -> Readers:
+def readers_for(frame_format: FrameFormat, detector: Detector) -> Readers:
     """Each reader is made when it is first asked for."""
     return functools.cache(
-        lambda guard: TapReader(dataclasses.replace(layout, guard=guard), detector)
+        lambda guard: TapReader(dataclasses.replace(frame_format, guard=guard), detector)
     )
 
 
 def other_sampling(readers: Readers, samples: Array, focus: slice, stated: Setup) -> Setup | None:
     """A common other setup in which the frames in `focus` come out much clearer, if any."""
 
-    def clarity(setup: Setup) -> float:
+    def median_snr(setup: Setup) -> float:
         length = max(focus.stop - focus.start, (_FRAMES + 1) * setup.frame_length)
         window = samples[focus.start :][:length]
         window = swapped(window) if setup.swap_iq != stated.swap_iq else window
-        stream, found = readers(setup.layout.guard).open(setup, 0, 1), []
+        stream, found = readers(setup.frame_format.guard).open(setup, 0, 1), []
         for piece in [*np.array_split(window, len(window) // setup.frame_length + 1), None]:
-            readings = map(Reading._make, stream.push(piece, True))
-            found += [each for each in readings if each.has_frame and not each.is_cut_short]
+            reports = map(FrameReport._make, stream.push(piece, True))
+            found += [each for each in reports if each.has_frame and not each.is_cut_short]
             if len(found) >= _FRAMES:
                 break
-        ratios = [_clarity_of(each) for each in found]
+        ratios = [_effective_snr(each) for each in found]
         return float(np.median(ratios)) if ratios else 0.0
 
-    scores = {setup: clarity(setup) for setup in _rivals(stated)}
+    scores = {setup: median_snr(setup) for setup in _rivals(stated)}
     best = max(scores, key=scores.__getitem__)
-    is_better = scores[best] > _LEAST_SNR and scores[best] > _LEAD * clarity(stated)
+    is_better = scores[best] > _LEAST_SNR and scores[best] > _LEAD * median_snr(stated)
     return best if is_better else None
 
 
-def _clarity_of(reading: Reading) -> float:
-    has_data = reading.errors < _MOST_BER * len(reading.bits)
-    return has_data * reading.power / reading.noise / max(reading.misfit, 1)
+def _effective_snr(report: FrameReport) -> float:
+    has_data = report.errors < _MOST_BER * len(report.bits)
+    return has_data * report.power / report.noise / max(report.misfit, 1)
 
 
 def _rivals(stated: Setup) -> Iterator[Setup]:
@@ -67,14 +67,14 @@ def _rivals(stated: Setup) -> Iterator[Setup]:
         )
     for guard in GUARDS:
         with contextlib.suppress(OtfsError):  # its zeros may leave no room for data
-            if guard != stated.layout.guard:
+            if guard != stated.frame_format.guard:
                 yield dataclasses.replace(
-                    stated, layout=dataclasses.replace(stated.layout, guard=guard)
+                    stated, frame_format=dataclasses.replace(stated.frame_format, guard=guard)
                 )
     for shaping in _COMMON_SHAPINGS:
-        layout = dataclasses.replace(stated.layout, samples_per_symbol=shaping)
-        rival = dataclasses.replace(stated, layout=layout)
-        if layout != stated.layout and 1 <= rival.step <= _MOST_STEP:
+        frame_format = dataclasses.replace(stated.frame_format, samples_per_symbol=shaping)
+        rival = dataclasses.replace(stated, frame_format=frame_format)
+        if frame_format != stated.frame_format and 1 <= rival.step <= _MOST_STEP:
             yield rival
     for rate in (1e6 * each for each in _COMMON_RATES):
         rival = dataclasses.replace(stated, recording_rate=rate)

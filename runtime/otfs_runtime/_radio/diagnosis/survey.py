@@ -15,21 +15,21 @@ from ..paths.extract import preamble_profile
 from ..paths.sync import SURE_MATCH, PreambleFinder
 from ..paths.tones import strongest_tone
 from ..setup import Setup, swapped
-from .audit import CLEAR_SHAPE, Audit, audit_cuts, pilot_level
+from .audit import CONSTELLATION_NATS, Audit, audit_cuts, pilot_level
 from .envelope import Geometry, geometries
 
 _SEGMENTS = (32, 64, 128, 256)
 _FRAMES = 4  # the most that one survey examines
-_SHARP = 1.5  # see `Audit.blur`
+_LOW_EVM_RATIO = 1.5  # see `Audit.evm_ratio`
 _LEGIBLE = 0.25  # with more noise than this, nothing looks blurred
 _MARGIN = 40.0  # nats by which another format must win
 
 
 @dataclass(frozen=True, eq=False)
-class _Reading:
+class _Candidate:
     """One frame's best format, and the nats by which it beats the stated one."""
 
-    layout: FrameFormat
+    frame_format: FrameFormat
     offset: float
     alias: int
     audit: Audit
@@ -45,38 +45,42 @@ def survey(
         centre: the carrier offset that the receiver follows, in turns per sample.
         unseen: the receiver found no frame here, so a pilot too weak to see is a cause too.
     """
-    layout = stated.layout
-    swap, segment, starts, offsets = _preambles(samples, focus, layout)
+    frame_format = stated.frame_format
+    swap, segment, starts, offsets = _preambles(samples, focus, frame_format)
     samples = swapped(samples) if swap else samples
-    foreign = swap or segment != layout.segment_length
+    foreign = swap or segment != frame_format.segment_length
     ends = [*starts[1:], len(samples)]
     places = list(zip(starts, ends, offsets, strict=False))[:_FRAMES]
-    groups: dict[tuple[FrameFormat, bool], list[_Reading]] = defaultdict(list)
+    groups: dict[tuple[FrameFormat, bool], list[_Candidate]] = defaultdict(list)
     for start, end, offset in places:
-        if reading := _Site(samples, start, end, offset, segment, layout).read(foreign, unseen):
-            if not foreign and abs(reading.offset - centre) * segment < 0.5:
-                reading = dataclasses.replace(reading, alias=0)
-            groups[reading.layout, reading.alias != 0].append(reading)
-    readings = max(groups.values(), key=lambda group: sum(r.audit.nats for r in group), default=[])
+        if candidate := _Site(samples, start, end, offset, segment, frame_format).read(
+            foreign, unseen
+        ):
+            if not foreign and abs(candidate.offset - centre) * segment < 0.5:
+                candidate = dataclasses.replace(candidate, alias=0)
+            groups[candidate.frame_format, candidate.alias != 0].append(candidate)
+    candidates = max(
+        groups.values(), key=lambda group: sum(r.audit.nats for r in group), default=[]
+    )
     found = dataclasses.replace(stated, swap_iq=stated.swap_iq != swap)
     if swap:
         found = dataclasses.replace(found, carrier_offset=-stated.carrier_offset)
-    if _convince(readings, len(places), layout, foreign or unseen):
-        found = _with_readings(found, readings)
-    elif segment != layout.segment_length:
+    if _convince(candidates, len(places), frame_format, foreign or unseen):
+        found = _with_candidates(found, candidates)
+    elif segment != frame_format.segment_length:
         return (
             f"{'I and Q are swapped (--swap-iq), and ' * swap}the preamble is that of a "
             f"--max-delay from {_guards(segment)[0]} to {_guards(segment)[-1]}"
         )
-    cause = describe(stated, found) or _wide_spread(samples, places, layout)
+    cause = describe_difference(stated, found) or _wide_spread(samples, places, frame_format)
     if cause is None and unseen and len(places) > 1:
         return "there are preambles, but no pilot follows them; check --pilot-db and --grid"
     return cause
 
 
-def describe(stated: Setup, found: Setup) -> str | None:
+def describe_difference(stated: Setup, found: Setup) -> str | None:
     """The causes, then the flags that turn `stated` into `found`."""
-    ours, theirs, causes, flags = stated.layout, found.layout, [], []
+    ours, theirs, causes, flags = stated.frame_format, found.frame_format, [], []
 
     def note(differs: bool, cause: str, flag: str) -> None:
         if differs:
@@ -112,10 +116,10 @@ def _guards(segment: int) -> range:
 
 
 def _preambles(
-    samples: Array, focus: slice, layout: FrameFormat
+    samples: Array, focus: slice, frame_format: FrameFormat
 ) -> tuple[bool, int, list[int], list[float]]:
     """The kind of preamble that matches best, as a swap and a segment length, and its places."""
-    stated, best = (False, layout.segment_length), SURE_MATCH
+    stated, best = (False, frame_format.segment_length), SURE_MATCH
     kinds = [(swap, segment) for segment in (stated[1], *_SEGMENTS) for swap in (False, True)]
     result: tuple[bool, int, list[int], list[float]] = (*stated, [], [])
     for swap, segment in dict.fromkeys(kinds):
@@ -145,8 +149,8 @@ class _Site:
         self._start = start + 4 * segment
         self._samples = np.pad(samples, (4 * segment, 8 * segment + stated.samples_per_frame))
 
-    def read(self, foreign: bool, unseen: bool) -> _Reading | None:
-        """The best reading that the envelope suggests, unless it suggests the stated one."""
+    def read(self, foreign: bool, unseen: bool) -> _Candidate | None:
+        """The best candidate that the envelope suggests, unless it suggests the stated one."""
         stated, segment = self._stated, self._segment
         lead = stated.prefix_length + stated.max_delay
         own = Geometry(stated.delay_bins, stated.doppler_bins, stated.max_delay, lead)
@@ -167,7 +171,7 @@ class _Site:
         first = 0 if 0 in likely else int(aliases[strengths.argmax()])
         tried = {shape: self._attempt(shape, first) for shape in shapes}
         shape = max(shapes, key=lambda each: _margin(tried[each]))
-        if (reading := tried[shape]) and not _is_sharp(reading):
+        if (candidate := tried[shape]) and not _has_low_evm(candidate):
             for slots in (shape.doppler_bins - 1, shape.doppler_bins + 1):
                 other = dataclasses.replace(shape, doppler_bins=slots)
                 tried[other] = self._attempt(other, first)
@@ -179,20 +183,22 @@ class _Site:
         if best and best.alias != first:
             again = (self._attempt(each, best.alias) for each in shapes if each != shape)
             best = max([best, *again], key=_margin)
-        if best is None or (best.audit.shape < CLEAR_SHAPE and not (unseen and shape == own)):
+        if best is None or (
+            best.audit.best_fit < CONSTELLATION_NATS and not (unseen and shape == own)
+        ):
             return None
         rival = None if foreign else self._attempt(own, 0)
         if rival is None:
             return best
-        if rival.audit.nats > 0 and _clarity(best) < 0.9 * _clarity(rival):
+        if rival.audit.nats > 0 and _nats_per_symbol(best) < 0.9 * _nats_per_symbol(rival):
             return None
         # A grid that is too long gains nats from the silence that it takes in, but no shape.
-        margin = max(best.margin - rival.margin, best.audit.shape - rival.audit.shape)
+        margin = max(best.margin - rival.margin, best.audit.best_fit - rival.audit.best_fit)
         return dataclasses.replace(best, margin=margin)
 
-    def _attempt(self, shape: Geometry, alias: int) -> _Reading | None:
+    def _attempt(self, shape: Geometry, alias: int) -> _Candidate | None:
         try:
-            layout = dataclasses.replace(
+            frame_format = dataclasses.replace(
                 self._stated,
                 delay_bins=shape.delay_bins,
                 doppler_bins=shape.doppler_bins,
@@ -202,65 +208,67 @@ class _Site:
         except OtfsError:  # no transmitter sends that
             return None
         start, turns = self._start + alias, self._offset + alias / self._segment
-        if start + layout.samples_per_frame + 2 * self._segment > len(self._samples):
+        if start + frame_format.samples_per_frame + 2 * self._segment > len(self._samples):
             return None
-        (result,) = audit_cuts(self._samples, np.array([start]), np.array([turns]), layout)
+        (result,) = audit_cuts(self._samples, np.array([start]), np.array([turns]), frame_format)
         # Between equal fits, the offset that the receiver took stands.
-        return _Reading(layout, turns, alias, result, result.nats - CLEAR_SHAPE / 2 * (alias != 0))
+        return _Candidate(
+            frame_format, turns, alias, result, result.nats - CONSTELLATION_NATS / 2 * (alias != 0)
+        )
 
 
-def _margin(reading: _Reading | None) -> float:
-    return reading.margin if reading else -np.inf
+def _margin(candidate: _Candidate | None) -> float:
+    return candidate.margin if candidate else -np.inf
 
 
-def _is_sharp(reading: _Reading) -> bool:
-    audit = reading.audit
-    return audit.blur < _SHARP and audit.noise_var < _LEGIBLE and not audit.patterned
+def _has_low_evm(candidate: _Candidate) -> bool:
+    audit = candidate.audit
+    return audit.evm_ratio < _LOW_EVM_RATIO and audit.noise_var < _LEGIBLE and not audit.patterned
 
 
-def _clarity(reading: _Reading) -> float:
-    return reading.audit.shape / int(reading.layout.data_mask.sum())
+def _nats_per_symbol(candidate: _Candidate) -> float:
+    return candidate.audit.best_fit / int(candidate.frame_format.data_mask.sum())
 
 
-def _convince(readings: list[_Reading], frames: int, stated: FrameFormat, unread: bool) -> bool:
-    if not readings or 2 * len(readings) < frames:
+def _convince(candidates: list[_Candidate], frames: int, stated: FrameFormat, unread: bool) -> bool:
+    if not candidates or 2 * len(candidates) < frames:
         return False
     # Part of a frame that was cut short, or is still coming in, passes for a blurred smaller grid.
-    if len(readings) < 3 and not any(_is_sharp(each) for each in readings):
+    if len(candidates) < 3 and not any(_has_low_evm(each) for each in candidates):
         return False
     # Timing from the pilot reads many frames rightly despite a wrong prefix, so those gain nothing.
-    found = readings[0].layout
+    found = candidates[0].frame_format
     same = ("delay_bins", "doppler_bins", "max_delay")
-    agreed = len(readings) >= 3 and all(getattr(found, k) == getattr(stated, k) for k in same)
-    return unread or agreed or sum(each.margin for each in readings) > _MARGIN
+    agreed = len(candidates) >= 3 and all(getattr(found, k) == getattr(stated, k) for k in same)
+    return unread or agreed or sum(each.margin for each in candidates) > _MARGIN
 
 
-def _with_readings(setup: Setup, readings: list[_Reading]) -> Setup:
-    layout, audits = readings[0].layout, [each.audit for each in readings]
-    totals = {name: sum(each.shapes[name] for each in audits) for name in MODULATIONS}
-    totals[layout.modulation] += CLEAR_SHAPE
+def _with_candidates(setup: Setup, candidates: list[_Candidate]) -> Setup:
+    frame_format, audits = candidates[0].frame_format, [each.audit for each in candidates]
+    totals = {name: sum(each.fits[name] for each in audits) for name in MODULATIONS}
+    totals[frame_format.modulation] += CONSTELLATION_NATS
     modulation = max(totals, key=totals.__getitem__)
     pilot_db = pilot_level(audits, modulation)
-    if abs(pilot_db - layout.pilot_db) < 1:
-        pilot_db = layout.pilot_db
-    layout = dataclasses.replace(layout, modulation=modulation, pilot_db=pilot_db)
+    if abs(pilot_db - frame_format.pilot_db) < 1:
+        pilot_db = frame_format.pilot_db
+    frame_format = dataclasses.replace(frame_format, modulation=modulation, pilot_db=pilot_db)
     hz = setup.carrier_offset
-    if readings[0].alias:
-        turns = hz / layout.sample_rate + np.median([each.offset for each in readings])
-        hz = float(f"{((turns + 0.5) % 1 - 0.5) * layout.sample_rate:.3g}")
-    return Setup(layout, setup.swap_iq, hz)
+    if candidates[0].alias:
+        turns = hz / frame_format.sample_rate + np.median([each.offset for each in candidates])
+        hz = float(f"{((turns + 0.5) % 1 - 0.5) * frame_format.sample_rate:.3g}")
+    return Setup(frame_format, setup.swap_iq, hz)
 
 
 def _wide_spread(
-    samples: Array, places: Sequence[tuple[int, int, float]], layout: FrameFormat
+    samples: Array, places: Sequence[tuple[int, int, float]], frame_format: FrameFormat
 ) -> str | None:
     """Look for strong echoes of the pilot that lie much further apart than the guards allow."""
-    size, length, guard = layout.delay_bins, layout.doppler_bins, layout.max_delay
+    size, length, guard = frame_format.delay_bins, frame_format.doppler_bins, frame_format.max_delay
     widest = 0
     for start, end, _ in places:
-        first = max(start + layout.samples_per_frame - size * length + guard - size // 2, 0)
+        first = max(start + frame_format.samples_per_frame - size * length + guard - size // 2, 0)
         body = samples[first : first + size * length]
-        if len(body) < size * length or end - start < layout.samples_per_frame - guard:
+        if len(body) < size * length or end - start < frame_format.samples_per_frame - guard:
             continue
         columns = body.reshape(length, size).T.astype(complex)
         peak, _ = strongest_tone(columns)

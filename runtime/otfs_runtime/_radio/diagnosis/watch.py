@@ -9,18 +9,18 @@ import numpy as np
 from ..._arrays import Array
 from ..._signal import MODULATIONS
 from ..setup import Setup
-from .audit import CLEAR_SHAPE, Audit, pilot_level
-from .survey import describe
+from .audit import CONSTELLATION_NATS, Audit, pilot_level
+from .survey import describe_difference
 
 # Evidence for a rival to the format is a sum of nats over frames, held between two bounds so that
 # it can follow a change.
 _FLOOR, _SETTLED, _CONVINCED, _CEILING = -12.0, -8.0, 12.0, 40.0
 _ROUTINE = 32  # one frame in so many is audited without cause
 _AUDIT_BURST, _AUDIT_SHARE = 48.0, 1 / 16
-# A fading channel makes many frames odd. So once this many have been sound, and the evidence has
-# settled, only an unbroken run of as many odd ones reopens the question.
+# A fading channel makes many frames suspect. So once this many have been sound, and the evidence
+# has settled, only an unbroken run of as many suspect ones reopens the question.
 _PROOF, _PROVEN_BURST = 6, 4.0
-_ODD_RUN = 3  # odd frames in a row that start a survey, until then
+_SUSPECT_RUN = 3  # suspect frames in a row that start a survey, until then
 _RECOVERY = 8  # sound frames in a row that end a survey's doubt
 _LONGEST_PAUSE = 1024  # frames between surveys that find nothing
 _WINDOW = 1 << 16  # samples that a survey can look back on
@@ -48,7 +48,7 @@ class FormatWatch:
     def __init__(self, setup: Setup, surveyor: Surveyor) -> None:
         self._setup, self._survey, self.centre = setup, surveyor, 0.0
         self._length, self._confirmed = setup.frame_length, -_ROUTINE
-        rivals = [name for name in (*MODULATIONS, _LEVEL) if name != setup.layout.modulation]
+        rivals = [name for name in (*MODULATIONS, _LEVEL) if name != setup.frame_format.modulation]
         self._evidence = dict.fromkeys(rivals, 0.0)
         self.settled = False
         self._audits: deque[Audit] = deque(maxlen=32)
@@ -56,7 +56,7 @@ class FormatWatch:
         self._surveyed: str | None = None
         self._weighed: str | None = None
         self._sound_run, self._next_survey, self._pause = 0, 0, 1
-        self._sound_frames = self._odd_frames = self._odd_run = 0
+        self._sound_frames = self._suspect_frames = self._suspect_run = 0
         # The latest samples end at the stream's sample `_end`, and hold no frame after `_quiet`.
         self._blocks: deque[Array] = deque()
         self._held = self._end = self._quiet = self._sound_until = self._windows = 0
@@ -68,7 +68,7 @@ class FormatWatch:
 
     @property
     def _is_proven(self) -> bool:
-        return self.settled and self._sound_frames >= _PROOF > self._odd_run and not self.doubt
+        return self.settled and self._sound_frames >= _PROOF > self._suspect_run and not self.doubt
 
     @property
     def leaning(self) -> bool:
@@ -108,24 +108,28 @@ class FormatWatch:
 
     def weigh(self, audit: Audit) -> None:
         """Count a whole frame's evidence on the modulation and the pilot level."""
-        if audit.shape < CLEAR_SHAPE:
+        if audit.best_fit < CONSTELLATION_NATS:
             return
-        layout = self._setup.layout
-        steps = {name: fit - audit.shapes[layout.modulation] for name, fit in audit.shapes.items()}
-        steps[_LEVEL] = audit.level_misfit - 1 if audit.level_misfit else -audit.shape / 20
+        frame_format = self._setup.frame_format
+        steps = {
+            name: fit - audit.fits[frame_format.modulation] for name, fit in audit.fits.items()
+        }
+        steps[_LEVEL] = audit.level_misfit - 1 if audit.level_misfit else -audit.best_fit / 20
         self._count(steps)
         if self.settled:
             return
         self._audits.append(audit)
         if self._weighed or max(self._evidence.values()) >= _CONVINCED:
-            totals = {name: sum(each.shapes[name] for each in self._audits) for name in MODULATIONS}
-            totals[layout.modulation] += _CONVINCED / 2
+            totals = {name: sum(each.fits[name] for each in self._audits) for name in MODULATIONS}
+            totals[frame_format.modulation] += _CONVINCED / 2
             modulation = max(totals, key=totals.__getitem__)
             level = pilot_level(self._audits, modulation)
-            if abs(level - layout.pilot_db) < 1:
-                level = layout.pilot_db
-            found = dataclasses.replace(layout, modulation=modulation, pilot_db=level)
-            self._weighed = describe(self._setup, dataclasses.replace(self._setup, layout=found))
+            if abs(level - frame_format.pilot_db) < 1:
+                level = frame_format.pilot_db
+            found = dataclasses.replace(frame_format, modulation=modulation, pilot_db=level)
+            self._weighed = describe_difference(
+                self._setup, dataclasses.replace(self._setup, frame_format=found)
+            )
 
     def _count(self, steps: dict[str, float]) -> None:
         for name, total in self._evidence.items():
@@ -135,33 +139,33 @@ class FormatWatch:
             self._audits.clear()
             self._weighed = None
 
-    def judge(self, start: int, odd: bool) -> None:
-        """Note a frame, which is `odd` if it may have been cut out in the wrong way."""
+    def judge(self, start: int, suspect: bool) -> None:
+        """Note a frame, which is `suspect` if it may have been cut out in the wrong way."""
         self._quiet, self._found = start + self._length, True
-        self._note(start, odd)
-        if not odd and not self.doubt:
+        self._note(start, suspect)
+        if not suspect and not self.doubt:
             self._sound_until = self._quiet
 
     def miss(self, start: int) -> None:
         """Note a clear preamble with no pilot where the format puts it."""
         self._frames += 1
-        self._note(start, odd=True)
+        self._note(start, suspect=True)
 
-    def _note(self, start: int, odd: bool) -> None:
+    def _note(self, start: int, suspect: bool) -> None:
         length = self._length
-        self._sound_run = 0 if odd else self._sound_run + 1
-        self._odd_run = self._odd_run + 1 if odd else 0
-        self._sound_frames = 0 if self.doubt else self._sound_frames + (not odd)
-        self._odd_frames += odd
+        self._sound_run = 0 if suspect else self._sound_run + 1
+        self._suspect_run = self._suspect_run + 1 if suspect else 0
+        self._sound_frames = 0 if self.doubt else self._sound_frames + (not suspect)
+        self._suspect_frames += suspect
         if self._sound_run == _RECOVERY and self._surveyed:
             self._surveyed, self._pause, self._credit = None, 1, _AUDIT_BURST
             self._evidence, self._weighed = dict.fromkeys(self._evidence, 0.0), None
             self.settled = False
         if self._sound_run == 8 * _RECOVERY:
             self._pause, self._next_survey = 1, 0
-        # Odd frames among more sound ones are accidents, and not a matter of format.
-        prevail = self._odd_run >= _ODD_RUN or self._odd_frames > self._sound_frames
-        repeated = odd and prevail and not self._is_proven
+        # Suspect frames among more sound ones are accidents, and not a matter of format.
+        prevail = self._suspect_run >= _SUSPECT_RUN or self._suspect_frames > self._sound_frames
+        repeated = suspect and prevail and not self._is_proven
         if (repeated or self._weighed) and self._frames >= self._next_survey:
             samples, first = np.concatenate(self._blocks), self._end - self._held
             begin = start - length // 2 if start + 3 * length < self._end else start - 6 * length

@@ -24,28 +24,30 @@ def estimate_channel(
     The strongest `max_paths` paths are kept, and the power of the rest counts as noise. A frame
     with fewer paths than others in its batch is padded with zero gains.
     """
-    layout, grids = check_format(frame_format), finite("y", y, allow_complex=True)
+    frame_format, grids = check_format(frame_format), finite("y", y, allow_complex=True)
     check_count("max_paths", max_paths, 1, MAX_PATHS)
-    if not dataclasses.replace(layout, custom_preamble=None, samples_per_symbol=1)._is_plain:
+    if not dataclasses.replace(frame_format, custom_preamble=None, samples_per_symbol=1)._is_plain:
         raise OtfsError("frame_format: paths are estimated only with the usual guard and pilot")
-    shape = (layout.doppler_bins, layout.delay_bins)
+    shape = (frame_format.doppler_bins, frame_format.delay_bins)
     if grids.shape[-2:] != shape or grids.ndim > 3 or not grids.size:
         raise OtfsError(
             f"y: must be one or more grids of shape {list(shape)}, got {list(grids.shape)}"
         )
     slots = np.fft.ifft(grids.reshape(-1, *shape).astype(complex), axis=1, norm="ortho")
-    channel, noise_var = estimate_from_slots(slots, layout, max_paths)
+    channel, noise_var = estimate_from_slots(slots, frame_format, max_paths)
     return (channel, noise_var) if grids.ndim == 3 else (channel[0], noise_var[0])
 
 
-def estimate_from_slots(slots: Array, layout: FrameFormat, max_paths: int) -> tuple[Channel, Array]:
+def estimate_from_slots(
+    slots: Array, frame_format: FrameFormat, max_paths: int
+) -> tuple[Channel, Array]:
     """As `estimate_channel`, for time samples [B, N, M]."""
     count, length, size = slots.shape
-    pilot = layout.max_delay
+    pilot = frame_format.max_delay
     tones = fit_tones(slots[:, :, pilot : 2 * pilot + 1].transpose(0, 2, 1))
     bins = tones.bins.reshape(count, -1)
     middle = ((length - 1) / 2 + pilot / size) / length
-    impulse = 10 ** (layout.pilot_db / 20) / length**0.5
+    impulse = 10 ** (frame_format.pilot_db / 20) / length**0.5
     gains = tones.amplitudes.reshape(count, -1) * np.exp(-2j * np.pi * bins * middle) / impulse
 
     paths = int(np.clip((gains != 0).sum(1).max(), 1, max_paths))
@@ -56,7 +58,7 @@ def estimate_from_slots(slots: Array, layout: FrameFormat, max_paths: int) -> tu
     return Channel(gains[:, :paths], delays, bins[:, :paths]), tones.noise_var + left_out
 
 
-def align(echoes: Array, power: Array, layout: FrameFormat) -> tuple[Array, Array]:
+def align(echoes: Array, power: Array, frame_format: FrameFormat) -> tuple[Array, Array]:
     """Choose the `max_delay` + 1 neighbouring delays that hold the channel.
 
     Args:
@@ -66,7 +68,7 @@ def align(echoes: Array, power: Array, layout: FrameFormat) -> tuple[Array, Arra
     Returns:
         The first of the chosen delays, and whether the frame has a pilot at all.
     """
-    length, width = echoes.shape[-1], layout.max_delay + 1
+    length, width = echoes.shape[-1], frame_format.max_delay + 1
     peak, _ = strongest_tone(echoes)
     energy = (abs(echoes) ** 2).sum(-1) + 1e-300
     # A delay holds a path if it is louder than data, or if it is nearly a pure tone.
@@ -78,4 +80,4 @@ def align(echoes: Array, power: Array, layout: FrameFormat) -> tuple[Array, Arra
     best = covered >= covered.max(1, keepdims=True) - 1e-6
     rank = best.cumsum(1)
     first = (rank > rank[:, -1:] // 2).argmax(1)
-    return first, peak.max(1) > min(14, 0.04 * 10 ** (layout.pilot_db / 10)) * power
+    return first, peak.max(1) > min(14, 0.04 * 10 ** (frame_format.pilot_db / 10)) * power

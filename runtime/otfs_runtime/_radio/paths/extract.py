@@ -11,31 +11,37 @@ from .estimate import align
 
 
 def extract(
-    samples: Array, starts: Array, offsets: Array, layout: FrameFormat
+    samples: Array, starts: Array, offsets: Array, frame_format: FrameFormat
 ) -> tuple[Array, Array, Array]:
     """Each frame's exact start, its samples [B, N, M] at zero offset, and if it has a pilot.
 
     `starts` are those of the strongest paths, and `offsets` are in turns per sample.
     """
-    size, length, spread = layout.delay_bins, layout.doppler_bins, layout.max_delay
-    lead, turn = layout.samples_per_frame - size * length, -2j * np.pi * offsets[:, None]
+    size, length, spread = (
+        frame_format.delay_bins,
+        frame_format.doppler_bins,
+        frame_format.max_delay,
+    )
+    lead, turn = frame_format.samples_per_frame - size * length, -2j * np.pi * offsets[:, None]
     by_slot = np.exp(turn * size * np.arange(length))
     bodies = sliding_window_view(samples, size * length)
     # A carrier offset moves a chirp's peak by up to a sample, hence the extra delay each side.
     delays = np.arange(-spread - 1, spread + 2)
     places = (starts + lead + spread)[:, None, None] + delays[:, None] + size * np.arange(length)
     power = (abs(bodies[starts + lead]) ** 2).mean(1, dtype=float)
-    first, has_pilot = align(samples[places] * by_slot[:, None], power, layout)
+    first, has_pilot = align(samples[places] * by_slot[:, None], power, frame_format)
     starts = starts + delays[first]
     slots = bodies[starts + lead].reshape(-1, length, size) * by_slot[..., None]
     slots *= np.exp(turn * np.arange(size))[:, None]
     return starts, slots, has_pilot
 
 
-def extract_preambles(samples: Array, starts: Array, offsets: Array, layout: FrameFormat) -> Array:
+def extract_preambles(
+    samples: Array, starts: Array, offsets: Array, frame_format: FrameFormat
+) -> Array:
     """[B, length], for the exact starts and in the phase that `extract` gives."""
-    times = np.arange(len(PREAMBLE_SIGNS) * layout.segment_length)
-    before = times - len(times) - layout.prefix_length
+    times = np.arange(len(PREAMBLE_SIGNS) * frame_format.segment_length)
+    before = times - len(times) - frame_format.prefix_length
     return np.asarray(
         samples[starts[:, None] + times] * np.exp(-2j * np.pi * offsets[:, None] * before)
     )
@@ -51,14 +57,14 @@ def preamble_profile(samples: Array, firsts: Array, offsets: Array, segment: int
 
 
 def pilot_lags(
-    samples: Array, starts: Array, offsets: Array, slots: Array, layout: FrameFormat
+    samples: Array, starts: Array, offsets: Array, slots: Array, frame_format: FrameFormat
 ) -> Array:
     """By how many samples each frame's pilot comes later than its preamble foretells.
 
     Another prefix or guard gives a lag. So does a carrier offset that is wrong by k turns per
     segment, because that brings a chirp k samples forward.
     """
-    segment, spread = layout.segment_length, layout.max_delay
+    segment, spread = frame_format.segment_length, frame_format.max_delay
     most = (segment - spread - 1) // 2
     early = preamble_profile(samples, starts - most, offsets, segment)
     echoes = (abs(slots[:, :4, spread : 2 * spread + 1]) ** 2).sum(1)

@@ -24,10 +24,12 @@ class PreambleFinder:
         reach: how many samples to either side of a position decide whether a preamble is there.
     """
 
-    def __init__(self, layout: FrameFormat) -> None:
-        self._length = len(layout.preamble)
-        self._segment = layout.preamble[: self._length // len(PREAMBLE_SIGNS)].astype(np.complex64)
-        self._spread = layout.max_delay + 1
+    def __init__(self, frame_format: FrameFormat) -> None:
+        self._length = len(frame_format.preamble)
+        self._segment = frame_format.preamble[: self._length // len(PREAMBLE_SIGNS)].astype(
+            np.complex64
+        )
+        self._spread = frame_format.max_delay + 1
         self.reach = 2 * (self._length + self._spread)
 
     def find(self, samples: Array) -> tuple[Array, Array, Array]:

@@ -51,11 +51,11 @@ class Impairments:
         check_number("iq_phase_deg", self.iq_phase_deg, -45, 45)
         check_number("gain_step_db", self.gain_step_db, -60, 60)
 
-    def true_rate(self, layout: FrameFormat) -> float:
+    def true_rate(self, frame_format: FrameFormat) -> float:
         """The rate at which samples are really taken, in Hz."""
-        rate = layout.sample_rate if self.recording_rate is None else self.recording_rate
-        symbol_rate = layout.sample_rate / layout.samples_per_symbol
-        check_number("recording_rate", rate, symbol_rate, 64 * layout.sample_rate)
+        rate = frame_format.sample_rate if self.recording_rate is None else self.recording_rate
+        symbol_rate = frame_format.sample_rate / frame_format.samples_per_symbol
+        check_number("recording_rate", rate, symbol_rate, 64 * frame_format.sample_rate)
         return rate * (1 + 1e-6 * self.clock_ppm)
 
 

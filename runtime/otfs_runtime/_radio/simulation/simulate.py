@@ -34,7 +34,7 @@ class Burst:
 
 
 def simulate_bursts(
-    layout: FrameFormat,
+    frame_format: FrameFormat,
     link: Link,
     frames: int,
     *,
@@ -53,25 +53,28 @@ def simulate_bursts(
         max_gap: the most silence before a frame, in the transmitter's samples.
     """
     faults = impairments or Impairments()
-    rate = faults.true_rate(layout)
+    rate = faults.true_rate(frame_format)
     check_count("frames", frames, 1, 2**40)
     check_count("max_gap", max_gap, 0, 2**24)
     check_number("carrier_offset", carrier_offset, -rate / 2, rate / 2)
     if link.csi_error_db is not None or link.idi_taps is not None:
         raise OtfsError("csi_error_db and idi_taps: do not apply to a recording")
-    if link.guard not in ("frame-cp", layout.guard) or link.antennas > 1:
+    if link.guard not in ("frame-cp", frame_format.guard) or link.antennas > 1:
         raise OtfsError("guard and antennas: a recording has its format's guard, and one antenna")
-    symbol_rate, ratio = layout.sample_rate / layout.samples_per_symbol, rate / layout.sample_rate
-    link = dataclasses.replace(link, subcarrier_spacing=symbol_rate / layout.delay_bins)
+    symbol_rate, ratio = (
+        frame_format.sample_rate / frame_format.samples_per_symbol,
+        rate / frame_format.sample_rate,
+    )
+    link = dataclasses.replace(link, subcarrier_spacing=symbol_rate / frame_format.delay_bins)
     rng = np.random.default_rng(seed)
     noise_rng, gain_rng = (np.random.default_rng([seed, stream]) for stream in (1, 2))
-    front_end = FrontEnd(faults, ratio * layout.samples_per_frame, gain_rng)
+    front_end = FrontEnd(faults, ratio * frame_format.samples_per_frame, gain_rng)
     deviation = 10 ** (-link.snr_db / 20) * (rate / symbol_rate) ** 0.5
     waiting: deque[tuple[Burst, Array]] = deque()  # resampling looks ahead
 
     def on_air() -> Iterator[Array]:
         for _ in range(frames):
-            burst = _noiseless(layout, link, max_gap, rng)
+            burst = _noiseless(frame_format, link, max_gap, rng)
             waiting.append((burst, complex_normal(rng, burst.samples.shape)))
             yield burst.samples
 
@@ -87,57 +90,63 @@ def simulate_bursts(
         yield Burst(samples.astype(np.complex64), burst.bits, start, burst.channel)
 
 
-def _noiseless(layout: FrameFormat, link: Link, max_gap: int, rng: np.random.Generator) -> Burst:
+def _noiseless(
+    frame_format: FrameFormat, link: Link, max_gap: int, rng: np.random.Generator
+) -> Burst:
     """A gap, and one frame with its echoes, at the transmitter's rate."""
-    bits = rng.integers(0, 2, layout.bits_per_frame, dtype=np.uint8)
-    sent = Transmitter(layout).transmit(bits, tails=True)
-    rise = (len(sent) - layout.samples_per_frame) // 2
+    bits = rng.integers(0, 2, frame_format.bits_per_frame, dtype=np.uint8)
+    sent = Transmitter(frame_format).transmit(bits, tails=True)
+    rise = (len(sent) - frame_format.samples_per_frame) // 2
     if link._fading is None:
-        samples, channel = _through_paths(sent, rise, layout, link, rng)
-    elif layout.samples_per_symbol == 1:
-        samples, channel = _through_taps(sent, layout, link._fading, rng)
+        samples, channel = _through_paths(sent, rise, frame_format, link, rng)
+    elif frame_format.samples_per_symbol == 1:
+        samples, channel = _through_taps(sent, frame_format, link._fading, rng)
     else:
-        samples, channel = _through_fading_paths(sent, rise, layout, link._fading, rng)
+        samples, channel = _through_fading_paths(sent, rise, frame_format, link._fading, rng)
     gap = int(rng.integers(0, max_gap + 1))
     return Burst(np.pad(samples, (gap, 0)), bits, gap + rise, channel)
 
 
-def _grid_times(layout: FrameFormat) -> Array:
+def _grid_times(frame_format: FrameFormat) -> Array:
     """When the grid's N·M symbols are on the air, counted from the preamble's start."""
-    timeline = layout._guard._timeline(layout.doppler_bins, layout.delay_bins)
-    return layout._preamble_length + timeline.window
+    timeline = frame_format._guard._timeline(frame_format.doppler_bins, frame_format.delay_bins)
+    return frame_format._preamble_length + timeline.window
 
 
 def _through_paths(
-    sent: Array, rise: int, layout: FrameFormat, link: Link, rng: np.random.Generator
+    sent: Array, rise: int, frame_format: FrameFormat, link: Link, rng: np.random.Generator
 ) -> tuple[Array, AnyChannel]:
-    paths, step, grid = link._draw_paths(1, rng)[0], layout.samples_per_symbol, _grid_times(layout)
+    paths, step, grid = (
+        link._draw_paths(1, rng)[0],
+        frame_format.samples_per_symbol,
+        _grid_times(frame_format),
+    )
     sent = np.pad(sent, (0, step * paths.delays.max()))
     gains = paths._gains_at((np.arange(len(sent)) - rise) / step - grid[0], len(grid))
     return Taps(gains, step * paths.delays, len(sent)).forward(sent), paths
 
 
 def _through_taps(
-    sent: Array, layout: FrameFormat, fading: Fading, rng: np.random.Generator
+    sent: Array, frame_format: FrameFormat, fading: Fading, rng: np.random.Generator
 ) -> tuple[Array, AnyChannel]:
     """Unshaped symbols meet the paths through the profile's own pulse."""
     sent = np.pad(sent, (0, fading.tap_count - 1))
     response = fading.response(1, len(sent), rng)[0]
     samples = Taps(response, np.arange(len(response)), len(sent)).forward(sent)
-    return samples, TapChannel(response[:, _grid_times(layout)], layout._guard.wrap)
+    return samples, TapChannel(response[:, _grid_times(frame_format)], frame_format._guard.wrap)
 
 
 def _through_fading_paths(
-    sent: Array, rise: int, layout: FrameFormat, fading: Fading, rng: np.random.Generator
+    sent: Array, rise: int, frame_format: FrameFormat, fading: Fading, rng: np.random.Generator
 ) -> tuple[Array, AnyChannel]:
     """A shaped signal is band-limited, so each path delays it by its exact fraction."""
-    step, (delays, power) = layout.samples_per_symbol, fading.paths()
+    step, (delays, power) = frame_format.samples_per_symbol, fading.paths()
     reach = (fading.tap_count - 1 - int(delays.max())) // 2
     sent = np.pad(sent, (0, step * (fading.tap_count - 1)))
     per_sample = dataclasses.replace(fading, max_doppler=fading.max_doppler / step)
     gains = power[:, None] ** 0.5 * per_sample.path_gains((), len(sent), rng)
     turns = step * (delays[:, None] + reach) * np.fft.fftfreq(len(sent))
     echoes = np.fft.ifft(np.fft.fft(sent) * np.exp(-2j * np.pi * turns))
-    weights, _ = pulse_weights(delays + reach, "raised-cosine", layout.rolloff, reach, 0)
-    taps = weights @ gains[:, rise + step * _grid_times(layout)]
-    return (gains * echoes).sum(0), TapChannel(taps, layout._guard.wrap)
+    weights, _ = pulse_weights(delays + reach, "raised-cosine", frame_format.rolloff, reach, 0)
+    taps = weights @ gains[:, rise + step * _grid_times(frame_format)]
+    return (gains * echoes).sum(0), TapChannel(taps, frame_format._guard.wrap)

@@ -11,7 +11,7 @@ from ..._detector import Detector
 from ..._errors import OtfsError
 from ..._signal import Guard, TapChannel, to_samples
 from .pilot_paths import PathFinder, guards_of
-from .tables import PULSE_TAILS, describe
+from .tables import PULSE_TAILS, describe_frame
 from .tap_reader import can_read_taps, runner_of
 
 _PASSES = 20
@@ -84,7 +84,7 @@ class _CyclicFrame:
             times = begins + (offsets % width if tail == "added" else offsets)
         heard = np.tile((offsets >= 0) & (offsets < width), len(starts))
         self._window, self._is_sent = np.flatnonzero(heard), sources.ravel() >= 0
-        described = describe(
+        described = describe_frame(
             pilots,
             mask,
             sources=sources.ravel(),
@@ -95,7 +95,7 @@ class _CyclicFrame:
             suffix=suffix,
             heard=heard,
         )
-        self._layout = kernel().Layout(described, self._runner)
+        self._tables = kernel().Tables(described, self._runner)
         self._finder = PathFinder(described, self._window, pilots, mask)
 
     def matches(self, pilots: Array, mask: Array) -> bool:
@@ -109,7 +109,7 @@ class _CyclicFrame:
         # The kernel's own start takes data for white noise, which hides a weak pilot.
         paths, left = self._finder.find(unit)
         tried = [
-            kernel().estimate_gains(self._layout, self._runner, symbols, start, left, _PASSES)
+            kernel().estimate_gains(self._tables, self._runner, symbols, start, left, _PASSES)
             for start in [[], paths][: 1 + bool(paths)]
         ]
         if not any(tried):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._signal import to_grid, to_samples
-from .tables import Description
+from .tables import FrameDescription
 
 Path = tuple[int, float, float, float]  # lag, turns per symbol, real and imaginary gain
 
@@ -31,7 +31,7 @@ class PathFinder:
     `window` gives the place of each of the grid's samples in the described frame.
     """
 
-    def __init__(self, frame: Description, window: Array, pilots: Array, mask: Array) -> None:
+    def __init__(self, frame: FrameDescription, window: Array, pilots: Array, mask: Array) -> None:
         self._frame, self._window = frame, window
         self._lags = np.arange(-frame.reach, frame.reach + 1)
         (slots, size), (delays, dopplers) = mask.shape, guards_of(pilots, mask)

@@ -20,7 +20,7 @@ _NEAR_LAGS = 24
 
 
 class Spread(NamedTuple):
-    """As in the kernel's radio/layout.h."""
+    """As in the kernel's radio/tables.h."""
 
     turns: float
     strengths: Array
@@ -28,8 +28,8 @@ class Spread(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
-    """As in the kernel's radio/layout.h, which reads these by name."""
+class FrameDescription:
+    """As in the kernel's radio/tables.h, which reads these by name."""
 
     delay_bins: int
     doppler_bins: int
@@ -49,27 +49,27 @@ class Description:
     spreads: list[Spread]
 
 
-def describe_format(layout: FrameFormat, *, preamble: bool = True) -> Description:
+def describe_air_frame(frame_format: FrameFormat, *, preamble: bool = True) -> FrameDescription:
     """Without `preamble`, that counts as unknown data, and only the pilot tells the channel."""
-    size, slots, guard = layout.delay_bins, layout.doppler_bins, layout._guard
-    if layout.guard == "slot-zp":  # its zeros are in the grid
+    size, slots, guard = frame_format.delay_bins, frame_format.doppler_bins, frame_format._guard
+    if frame_format.guard == "slot-zp":  # its zeros are in the grid
         sources, blocks = np.arange(size * slots), np.zeros(1, int)
     else:
         timeline = guard._timeline(slots, size)
         sources = timeline.sent
         blocks = timeline.window[:: size if guard.wrap == "slot" else size * slots]
-    chirps = layout.preamble
-    described = describe(
-        layout.pilots,
-        layout.data_mask,
+    chirps = frame_format.preamble
+    described = describe_frame(
+        frame_format.pilots,
+        frame_format.data_mask,
         sources=np.concatenate([np.full(len(chirps), -1), sources]),
         times=np.arange(len(chirps) + len(sources)),
         blocks=len(chirps) + blocks,
         preamble=len(chirps) * preamble,
-        max_delay=layout.max_delay,
-        reach=min(layout.max_delay + PULSE_TAILS, size - 1),
+        max_delay=frame_format.max_delay,
+        reach=min(frame_format.max_delay + PULSE_TAILS, size - 1),
         prefix=guard.length * guard._is_prefix,
-        tail=guard.length * (layout.guard == "frame-zp"),
+        tail=guard.length * (frame_format.guard == "frame-zp"),
     )
     described.known[: len(chirps)] = chirps * preamble
     described.unknown[: len(chirps)] = _cross_talk(chirps) if preamble else 1
@@ -89,7 +89,7 @@ def _cross_talk(preamble: Array) -> float:
     return 1.5 * float(np.mean(abs(preamble) ** 2)) * bool(likeness[1:].max() > 0.4 * likeness[0])
 
 
-def describe(
+def describe_frame(
     pilots: Array,
     mask: Array,
     *,
@@ -103,13 +103,13 @@ def describe(
     suffix: int = 0,
     tail: int = 0,
     heard: Array | None = None,
-) -> Description:
+) -> FrameDescription:
     """For a grid's `pilots` and `mask` [N, M], whose samples go out in the order of `sources`."""
     (slots, size), sent = mask.shape, sources >= 0
     duration = max(float(np.ptp(times)), 1.0)
     # Pilots, which come once per slot, cannot follow a wider spread.
     count = max(int(np.searchsorted(_SPREADS, 0.6 * duration / size)), 1)
-    return Description(
+    return FrameDescription(
         delay_bins=size,
         doppler_bins=slots,
         mask=mask.astype(np.float32),

@@ -1,4 +1,4 @@
-"""The kernel's receiver, which turns samples into readings of frames."""
+"""The kernel's receiver, which turns samples into reports of frames."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from ..._detector import Detector
 from ..._signal import Channel, Taps
 from ..air.format import PREAMBLE_SIGNS, FrameFormat
 from ..setup import Setup
-from .tables import describe_format
+from .tables import describe_air_frame
 
 STAGES = (
     "preamble search",
@@ -25,7 +25,7 @@ _SEARCH_HZ = 110e3
 _USUAL_RANGE, _WIDEST_RANGE = 0.1, 0.25
 
 
-class Reading(NamedTuple):
+class FrameReport(NamedTuple):
     """As in the kernel's radio/reader.h. Arrays are still bytes."""
 
     has_frame: bool
@@ -60,45 +60,51 @@ def runner_of(detector: Detector) -> Any:
 class TapReader:
     """The tables for one frame format and detector, which any number of streams share."""
 
-    def __init__(self, layout: FrameFormat, detector: Detector) -> None:
-        self._format, self._runner = layout, runner_of(detector)
-        self._layout = kernel().Layout(describe_format(layout), self._runner)
+    def __init__(self, frame_format: FrameFormat, detector: Detector) -> None:
+        self._format, self._runner = frame_format, runner_of(detector)
+        self._tables = kernel().Tables(describe_air_frame(frame_format), self._runner)
         self._most_paths = detector.spec.max_paths
         self._pilots_only: Any = None
 
     def open(self, setup: Setup, passes: int, threads: int) -> Any:
-        """A new stream. Its `push(samples, wait)` gives `Reading`s as tuples; None ends it."""
-        layout, widest = self._format, min(_SEARCH_HZ / setup.symbol_rate, _WIDEST_RANGE)
+        """A new stream. Its `push(samples, wait)` gives `FrameReport`s as tuples; None ends it."""
+        frame_format, widest = self._format, min(_SEARCH_HZ / setup.symbol_rate, _WIDEST_RANGE)
         # An offset moves a chirp's peak by as many symbols as it makes turns in that chirp.
         signs: tuple[int, ...]
-        if layout.custom_preamble is None:
-            signs, chirp, widest = PREAMBLE_SIGNS, layout.segment_length, max(widest, _USUAL_RANGE)
+        if frame_format.custom_preamble is None:
+            signs, chirp, widest = (
+                PREAMBLE_SIGNS,
+                frame_format.segment_length,
+                max(widest, _USUAL_RANGE),
+            )
         else:
-            signs, chirp = (), layout._preamble_length
+            signs, chirp = (), frame_format._preamble_length
         slack = math.ceil(widest * chirp * (1 if signs else 2)) + 2
         return kernel().Stream(
-            self._layout, self._runner, setup.step, setup.receive_filter, signs, widest, slack,
+            self._tables, self._runner, setup.step, setup.receive_filter, signs, widest, slack,
             passes, threads,
         )  # fmt: skip
 
     def paths(self, sketch: object) -> Channel:
-        gains, delays, dopplers = self._layout.paths(sketch, self._most_paths)
+        gains, delays, dopplers = self._tables.paths(sketch, self._most_paths)
         return Channel(
             np.frombuffer(gains, complex), np.frombuffer(delays, np.int32), np.frombuffer(dopplers)
         )
 
-    def by_pilot_alone(self, reading: Reading) -> tuple[Array, Taps, float] | None:
+    def by_pilot_alone(self, report: FrameReport) -> tuple[Array, Taps, float] | None:
         """A frame's samples less the pilot, its taps and its noise, or None if no tap shows."""
-        layout = self._format
+        frame_format = self._format
         if self._pilots_only is None:
-            described = describe_format(layout, preamble=False)
-            self._pilots_only = kernel().Layout(described, self._runner)
-        symbols = np.frombuffer(reading.symbols, np.complex64)
+            described = describe_air_frame(frame_format, preamble=False)
+            self._pilots_only = kernel().Tables(described, self._runner)
+        symbols = np.frombuffer(report.symbols, np.complex64)
         found = kernel().estimate_rows(self._pilots_only, self._runner, symbols)
         if found is None:
             return None
         samples, planes, delays, noise_var = found
-        period = layout.delay_bins * (1 if layout.guard == "slot-cp" else layout.doppler_bins)
+        period = frame_format.delay_bins * (
+            1 if frame_format.guard == "slot-cp" else frame_format.doppler_bins
+        )
         taps = Taps(_joined(planes, len(delays)), np.array(delays), period)
         return np.frombuffer(samples, np.complex64), taps, noise_var
 

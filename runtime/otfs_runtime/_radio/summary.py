@@ -10,7 +10,7 @@ _HOPELESS_BER = 0.2
 
 
 @dataclass
-class Tally:
+class StreamSummary:
     frames: int = 0
     damaged: int = 0
     doubted: int = 0
