@@ -1,5 +1,6 @@
 """The bench commands' work: `otfs_bench` joined to the catalogue's detectors."""
 
+import functools
 from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import product
@@ -16,8 +17,9 @@ from otfs_bench._report import Row
 from otfs_bench._stages import published_stage_rows, stage_row
 from otfs_bench._sweep import ber_table
 from otfs_runtime import Link, OtfsError
-from otfs_runtime._model import FAMILIES, open_graph
+from otfs_runtime._model import FAMILIES, open_graph, open_model
 from otfs_runtime._progress import progress_bar
+from otfs_runtime._radio import load_for
 from otfs_runtime._signal import check_used, tap_link_settings, unused_settings
 
 from ._catalog import expand, fingerprint, open_detector, split
@@ -223,7 +225,20 @@ def llr(
 
 
 def receiver(
-    frames: int, threads: Sequence[int], chunks: Sequence[int], seed: int, quiet: bool, **link: Any
+    model: str | None,
+    backend: str,
+    effort: str | None,
+    frames: int,
+    threads: Sequence[int],
+    chunks: Sequence[int],
+    seed: int,
+    quiet: bool,
+    **link: Any,
 ) -> list[Table]:
     given = {name: value for name, value in link.items() if value is not None}
-    return receiver_tables(Link(**given), frames, threads, chunks, seed, not quiet)
+    if model is not None:
+        spec = open_model(model).spec
+        own = ("modulation", "delay_bins", "doppler_bins")
+        given = {name: getattr(spec, name) for name in own} | given
+    load = functools.partial(load_for, model=model, backend=backend, effort=effort)
+    return receiver_tables(Link(**given), load, frames, threads, chunks, seed, not quiet)

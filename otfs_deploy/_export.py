@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from otfs_export import export_onnx
+from otfs_runtime import FrameFormat, OtfsError
 from otfs_runtime._files import StrPath, check_output
+from otfs_runtime._radio import check_format, receiver_spec
 
 from ._checkpoint import Checkpoint
 from ._models import UnrolledDetector
@@ -26,6 +28,7 @@ def export(
     max_taps: int | None = None,
     wrap: str | None = None,
     prior: bool | None = None,
+    for_receiver: FrameFormat | None = None,
 ) -> None:
     """Export a model to ONNX. The file is written only if its graph matches torch.
 
@@ -43,10 +46,15 @@ def export(
         antennas: the number of receive antennas.
         max_taps, wrap: make a graph that takes a `TapChannel`, in place of paths.
         prior: make a graph that takes prior LLRs.
+        for_receiver: make the graph that a `Receiver` of this format needs. That sets the grid and
+            the wrap, and gives `max_taps` and `max_paths` their defaults.
     """
     check_output(output, (".onnx",))
     checkpoint = Checkpoint.load(model)
-    sized = checkpoint.model.spec.resized(grid, max_paths, antennas)
+    usual = checkpoint.model.spec
+    if for_receiver is not None:
+        usual = receiver_spec(usual, check_format(for_receiver))
+    sized = usual.resized(grid, max_paths, antennas)
     changes: dict[str, Any] = {
         "iterations": iterations,
         "idi_taps": idi_taps,
@@ -58,6 +66,10 @@ def export(
     spec = dataclasses.replace(
         sized, **{key: value for key, value in changes.items() if value is not None}
     )
+    if for_receiver is not None:
+        for name in ("delay_bins", "doppler_bins", "wrap", "antennas"):
+            if (given := getattr(spec, name)) != (needed := getattr(usual, name)):
+                raise OtfsError(f"{name}: the receiver needs {needed} for its format, not {given}")
     training = {"recipe": checkpoint.recipe._stored(), "step": checkpoint.step}
     export_model(respecify(checkpoint.model, spec), output, training)
 

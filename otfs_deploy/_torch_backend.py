@@ -11,7 +11,7 @@ from otfs_runtime import Detector, ModelSpec, OtfsError
 from otfs_runtime._arrays import Array
 from otfs_runtime._backends import MAX_THREADS
 from otfs_runtime._errors import check_count
-from otfs_runtime._model import Inputs, ModelFile, as_pairs, batch_for
+from otfs_runtime._model import Inputs, ModelFile, abilities_of_weights, as_pairs, batch_for
 
 from ._models import UnrolledDetector, build_model
 from ._models.adaptive import detect_adaptively
@@ -32,13 +32,12 @@ def torch_threads(count: int) -> Iterator[None]:
 class TorchBackend:
     """Runs on the CPU with just a frame's own paths or taps, so padding costs torch nothing."""
 
-    effort = "fixed"
-
     def __init__(
         self, name: str, forward: Callable[..., Any], spec: ModelSpec, threads: int
     ) -> None:
         self.name, self.max_batch = name, batch_for(spec, 4096)
         self._forward, self._spec, self._threads = forward, spec, threads
+        self.abilities = abilities_of_weights(spec)
 
     def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
         spec = inputs.fitting(self._spec)
@@ -75,7 +74,7 @@ def as_detector(model: UnrolledDetector, *, compiled: bool = False, threads: int
 def as_adaptive_detector(model: VampGnn) -> Detector:
     """The twin of `effort="adaptive"`."""
     backend = TorchBackend("torch", functools.partial(detect_adaptively, model), model.spec, 1)
-    backend.max_batch, backend.effort = 1, "adaptive"
+    backend.max_batch, backend.abilities = 1, abilities_of_weights(model.spec, effort="adaptive")
     return Detector(model.spec, backend)
 
 

@@ -20,6 +20,9 @@ from otfs_runtime._model import EngineFile, open_graph, open_model
 from otfs_runtime._signal import tap_link_settings
 
 from ._extras import has_torch, need_torch
+from ._loopback import loop_back
+
+_REFERENCE = "onnxruntime"  # where torch is absent
 
 
 def working_link(spec: ModelSpec, paths: int | None = None, snr_db: float | None = None) -> Link:
@@ -98,11 +101,11 @@ def _reference(candidate: Detector, source: StrPath) -> Detector:
         from ._torch_backend import as_detector, from_file
 
         return as_detector(from_file(open_graph(source)))
-    if candidate.backend == "onnxruntime":
+    if candidate.backend == _REFERENCE:
         raise OtfsError(
             "backend: without torch, onnxruntime is itself the reference; choose another"
         )
-    return Detector.load(source, "onnxruntime")
+    return Detector.load(source, _REFERENCE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +118,7 @@ class Step:
 
 
 def check_setup(model: str, folder: Path, frames: int, required: tuple[str, ...]) -> Iterator[Step]:
-    """Export, build, compare and time, as far as this machine allows.
+    """Export, build, compare, receive and time, as far as this machine allows.
 
     A back end that cannot run here is skipped, unless it is `required`.
     """
@@ -170,8 +173,9 @@ def _try_backend(backend: str, model: StrPath, source: StrPath, frames: int) -> 
             detector.detect(y, channel, batch.noise_var)
             seconds.append(time.perf_counter() - start)
         latency = f"latency {1e3 * np.median(seconds):.3f} ms per frame (median)"
-        if backend == "onnxruntime" and not has_torch():
-            return Step(backend, "ok", f"the reference for parity; {latency}")
+        received = loop_back(detector)
+        if backend == _REFERENCE and not has_torch():
+            return Step(backend, "ok", f"the reference for parity; {received}; {latency}")
         result = _both_efforts(detector, source, link, frames, 0, progress=False)
     except OtfsError as error:
         return Step(backend, "FAILED", str(error))
@@ -184,5 +188,5 @@ def _try_backend(backend: str, model: StrPath, source: StrPath, frames: int) -> 
     return Step(
         backend,
         "FAILED" if result.failures else "ok",
-        "; ".join([*result.failures, compared, latency]),
+        "; ".join([*result.failures, compared, received, latency]),
     )

@@ -1,5 +1,6 @@
 """Builds and installs the C library for the tests that need it."""
 
+import contextlib
 import fcntl
 import os
 import shutil
@@ -20,16 +21,23 @@ only_when_asked = pytest.mark.skipif(
 )
 
 
-def install(tmp_path_factory, name="native", *options):
-    """The prefix of a new installation. The workers of one run share a build, and so do all runs
-    if OTFS_TEST_BUILDS names a folder for it."""
+@contextlib.contextmanager
+def build_folder(tmp_path_factory, name):
+    """A folder that one test at a time may build in. The workers of one run share it, and so do all
+    runs if OTFS_TEST_BUILDS names a place for it."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    build = Path(os.environ.get("OTFS_TEST_BUILDS", shared)) / f"c-library-{name}"
+    build = Path(os.environ.get("OTFS_TEST_BUILDS", shared)) / name
     build.mkdir(parents=True, exist_ok=True)
-    folder = tmp_path_factory.mktemp(name)
     with open(build / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
+        yield build
+
+
+def install(tmp_path_factory, name="native", *options):
+    """The prefix of a new installation."""
+    folder = tmp_path_factory.mktemp(name)
+    with build_folder(tmp_path_factory, f"c-library-{name}") as build:
         without_python = "-DCMAKE_DISABLE_FIND_PACKAGE_Python=ON"
         run(
             "cmake", "-S", ROOT, "-B", build, without_python, "-DCMAKE_INSTALL_LIBDIR=lib", *options

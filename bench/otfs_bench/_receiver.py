@@ -2,12 +2,14 @@
 
 import statistics
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from otfs_runtime import (
+    AccuracyWarning,
     Channel,
     Detector,
     FrameFormat,
@@ -19,7 +21,7 @@ from otfs_runtime import (
 )
 from otfs_runtime._arrays import Array
 from otfs_runtime._progress import progress_bar, tracked
-from otfs_runtime._radio import simulate_bursts
+from otfs_runtime._radio import load_for, simulate_bursts
 
 from ._refinement import refinement_table
 from ._report import Row, Table
@@ -38,28 +40,39 @@ class _Run(NamedTuple):
 
 def receiver_tables(
     link: Link,
+    load: Callable[..., Detector],
     frames: int,
     threads: Sequence[int],
     chunks: Sequence[int],
     seed: int,
     progress: bool = False,
 ) -> list[Table]:
-    air = _Air(link, frames, seed, progress)
-    default = Receiver(air.frame_format)
-    genie = air.genie_errors(default.detector, progress)
-    cases = [_Run(default.estimator, 8, count, size) for size in chunks for count in threads]
+    """`load(frame_format, threads=...)` gives the detector to measure."""
+    frame_format = FrameFormat(
+        modulation=link.modulation, delay_bins=link.delay_bins, doppler_bins=link.doppler_bins
+    )
+    detectors = {count: load(frame_format, threads=count) for count in {1, *threads}}
+    receiver = Receiver(frame_format, detectors[1])
+    air, reference = _Air(frame_format, link, frames, seed, progress), load_for(frame_format)
+    genie = air.genie_errors(reference, progress)
+    cases = [_Run(receiver.estimator, 8, count, size) for size in chunks for count in threads]
     cases += [
         _Run(name, 0, threads[0], chunks[-1]) for name in dict.fromkeys([cases[0][0], "paths"])
     ]
     rows: dict[_Run, list[Row]] = {case: [] for case in cases}
     # The cases take turns, so that a machine's changing speed bears on them alike.
-    for case in tracked(cases * _ROUNDS, "run", progress, desc="receiving"):
-        rows[case].append(_measure(air, case, genie))
+    with warnings.catch_warnings():
+        # The table shows what "paths" costs. A graph with too little room warns once, further on.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        for case in tracked(cases * _ROUNDS, "run", progress, desc="receiving"):
+            rows[case].append(_measure(air, detectors[case.threads], case, genie))
     medians = [sorted(each, key=lambda row: row["MS/s"])[_ROUNDS // 2] for each in rows.values()]
     channel = f"P={link.paths}" if air.has_paths else f"{link.profile} at {link.speed_kmh:g} km/h"
     title = f"Receiver: {link.modulation}, {channel}, {link.snr_db:g} dB, {frames} frames"
     note = (
-        f"With the true start, offset, channel and noise the BER is {genie / air.bits.size:.2e}. "
+        f"The detector is {receiver.detector.spec.family} on {receiver.detector.backend}, at "
+        f"{receiver.detector.effort} effort. With the true start, offset, channel and noise, the "
+        f"default detector's BER is {genie / air.bits.size:.2e}. "
         "A missed frame counts as half wrong. The air rate is "
         f"{air.frame_format.sample_rate / 1e6:g} MS/s. Each row is the median of {_ROUNDS} runs."
     )
@@ -69,22 +82,20 @@ def receiver_tables(
     tables = [
         Table("receiver", title, medians, shown, note),
         Table("stages", "Time per frame, summed over the threads", profile),
-        _delay_table(air, default),
+        _delay_table(air, receiver),
     ]
     if air.has_paths:
-        tables.append(refinement_table(default.detector, link, frames, seed, progress))
+        tables.append(refinement_table(reference, link, frames, seed, progress))
     return tables
 
 
 class _Air:
     """Frames that follow each other closely, so that the speed is that of a full channel."""
 
-    def __init__(self, link: Link, frames: int, seed: int, progress: bool) -> None:
-        self.frame_format, self._link, self._bursts = (
-            FrameFormat(modulation=link.modulation),
-            link,
-            [],
-        )
+    def __init__(
+        self, frame_format: FrameFormat, link: Link, frames: int, seed: int, progress: bool
+    ) -> None:
+        self.frame_format, self._link, self._bursts = frame_format, link, []
         with progress_bar(frames, "frame", progress, desc="simulating") as bar:
             for burst in simulate_bursts(
                 self.frame_format,
@@ -137,10 +148,8 @@ def _wrapped_echoes(frame_format: FrameFormat, bits: Array, taps: Array) -> Arra
     return change
 
 
-def _measure(air: _Air, case: _Run, genie: int) -> Row:
-    receiver = Receiver(
-        air.frame_format, refine=case.refine, threads=case.threads, estimator=case.estimator
-    )
+def _measure(air: _Air, detector: Detector, case: _Run, genie: int) -> Row:
+    receiver = Receiver(air.frame_format, detector, refine=case.refine, estimator=case.estimator)
     chunks, count = air.chunks(case.chunk), len(air.bits)
     begun = time.perf_counter()
     found = list(receiver.receive(chunks))

@@ -197,7 +197,10 @@ def llr(**settings: Any) -> Any:
 
 
 @bench.command()
-@_modulation
+@click.option("--model", help="A shipped name or a model file.  [default: vamp-gnn]")
+@options.backend
+@options.effort
+@click.option("--modulation", type=options.MODULATION, help="[default: the model's, or 16qam]")
 @click.option("--paths", type=options.COUNT, default=4)
 @click.option("--profile", type=click.Choice(PROFILES), default="paper")
 @click.option("--speed-kmh", type=float, help="For 3GPP profiles.")
@@ -209,7 +212,10 @@ def llr(**settings: Any) -> Any:
 @options.quiet
 @_reporting(can_plot=False)
 def receiver(**settings: Any) -> Any:
-    """Measure the whole receiver from raw samples: its BER, speed and delay."""
+    """Measure the whole receiver from raw samples: its BER, speed and delay.
+
+    The frames are in the default format, on the model's grid.
+    """
     return _runs().receiver(**settings)
 
 

@@ -11,15 +11,17 @@ import click
 
 import otfs_deploy
 from otfs_export import build_engine
-from otfs_runtime import OtfsError, backend_status
+from otfs_runtime import FrameFormat, OtfsError, backend_status
 from otfs_runtime._backends import BACKENDS, DEFAULT_MAX_BATCH, LIBRARIES, find_library
 from otfs_runtime._files import check_output, check_writable
 from otfs_runtime._model import FAMILIES, MAX_BATCH, PRECISIONS, SHIPPED_NAMES, open_graph
 from otfs_runtime._signal import LINK_GUARDS, PROFILES, WRAPS
 
 from .._describe import describe
+from .._extras import need_torch
 from .._recipe import LOSSES
 from . import options
+from .signal_options import check_rolloff, format_fields, format_options, guard
 
 _BATCH = click.IntRange(1, MAX_BATCH)
 _max_batch = click.option(
@@ -85,7 +87,6 @@ def train(
 @click.command()
 @click.argument("model")
 @click.option("--output", "-o", required=True, help="The exported model, FILE.onnx.")
-@click.option("--grid", type=options.Grid(), help="Delay bins by Doppler bins.  [default: 64x16]")
 @click.option("--max-paths", type=int, help="The most paths in a channel.  [default: 8]")
 @click.option("--max-taps", type=int, help="Take a TapChannel of up to this many taps, not paths.")
 @click.option("--wrap", type=click.Choice(WRAPS), help="Where the taps wrap.  [default: frame]")
@@ -103,9 +104,21 @@ def train(
 )
 @click.option("--engine", is_flag=True, help="Also build FILE.engine with TensorRT.")
 @_max_batch
-def export(model: str, output: str, engine: bool, max_batch: int, **changes: Any) -> None:
-    """Unroll MODEL, a shipped name or a checkpoint, into one ONNX graph."""
+@click.option(
+    "--for-receiver", is_flag=True, help="Make the graph that `receive` needs for the flags below."
+)
+@format_options
+@guard
+def export(
+    model: str, output: str, engine: bool, max_batch: int, for_receiver: bool, **changes: Any
+) -> None:
+    """Unroll MODEL, a shipped name or a checkpoint, into one ONNX graph.
+
+    With --for-receiver, give the frame format's flags as you give them to `receive`. Without it,
+    --grid is the only one of those that applies.
+    """
     check_output(output, (".onnx",))
+    changes |= _take_format(model, for_receiver, changes)
     target = Path(output).with_suffix(".engine") if engine else None
     if target:
         find_library()
@@ -117,6 +130,25 @@ def export(model: str, output: str, engine: bool, max_batch: int, **changes: Any
     if target:
         build_engine(output, target, max_batch=max_batch)
         click.echo(f"wrote {target}")
+
+
+def _take_format(model: str, for_receiver: bool, keys: dict[str, Any]) -> dict[str, Any]:
+    """Take the frame format's options out of `keys`, and return what `export` needs of them."""
+    grid = keys["grid"]
+    recording = options.given(**{name: keys.pop(name) for name in ("recording_rate", "raw")})
+    fields = format_fields(keys)
+    if not for_receiver:
+        if extra := sorted({*fields, *recording} - {"delay_bins", "doppler_bins"}):
+            flag = extra[0].removeprefix("custom_").replace("_", "-")
+            raise click.UsageError(f"--{flag} needs --for-receiver")
+        return {"grid": grid}
+    need_torch("export")
+    from .._checkpoint import Checkpoint
+
+    fields.setdefault("modulation", Checkpoint.load(model).model.spec.modulation)
+    frame_format = FrameFormat(**fields)
+    check_rolloff(fields, frame_format)
+    return {"for_receiver": frame_format}
 
 
 def _ber_command(file: str) -> str:
@@ -192,7 +224,7 @@ def parity(model: str, backend: str, quiet: bool, **settings: Any) -> None:
     help="Fail if this back end cannot run.",
 )
 def check(model: str, output: str | None, frames: int, require: tuple[str, ...]) -> None:
-    """Check this machine: export, engine build, and each back end's parity and latency."""
+    """Check this machine: export, engine, and each back end's parity, receiver and latency."""
     from .._verify import check_setup
 
     if output is not None:

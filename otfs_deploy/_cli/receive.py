@@ -44,7 +44,7 @@ Sink = Callable[[ReceivedFrame], object]
 @click.option(
     "--estimator",
     type=click.Choice(["taps", "paths"]),
-    help="How the channel is estimated.  [default: taps with vamp-gnn on native]",
+    help="How the channel is estimated; paths is the NumPy receiver.  [default: taps]",
 )
 @click.option(
     "--refine/--no-refine",

@@ -2,7 +2,7 @@
 
 from ._backends import BackendStatus, backend_status
 from ._detector import Detection, Detector
-from ._errors import OtfsError
+from ._errors import AccuracyWarning, OtfsError
 from ._io import Conventions, FileDetection, Recording, detect_file, open_recording, write_recording
 from ._model import ModelSpec
 from ._radio import (
@@ -18,6 +18,7 @@ from ._radio import (
 from ._signal import Channel, Frames, Guard, Link, Qam, TapChannel, to_grid, to_samples
 
 __all__ = [
+    "AccuracyWarning",
     "BackendStatus",
     "Channel",
     "Conventions",

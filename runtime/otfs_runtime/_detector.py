@@ -1,7 +1,7 @@
 """The detector that a receiver embeds.
 
-Inputs are checked and scaled here, above the back ends. The kernel does both faster for itself, so
-`native` is first offered the caller's arrays as they are.
+Inputs are checked and scaled here, above the back ends. One that can do both faster for itself is
+first offered the caller's arrays as they are.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Array, numeric
-from ._backends import NativeBackend, open_backend
+from ._backends import open_backend
 from ._errors import OtfsError
 from ._files import StrPath
-from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, open_model
+from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, abilities_of, open_model
 from ._signal import (
     AnyChannel,
     Channel,
@@ -58,7 +58,7 @@ class Detector:
     def __init__(self, spec: ModelSpec, backend: Backend) -> None:
         """Wrap a back end. Use `Detector.load` to get one from a model."""
         self._spec, self._backend = spec, backend
-        self._native = backend if isinstance(backend, NativeBackend) else None
+        self._abilities, self._threads = abilities_of(backend, spec), 1
         self._grid: tuple[int, ...] = (spec.doppler_bins, spec.delay_bins)
         self._frame = (spec.antennas,) * (spec.antennas > 1) + self._grid
         self._bits_per_symbol = spec.bits_per_symbol
@@ -91,7 +91,9 @@ class Detector:
         """
         opened = open_model(model)
         spec = opened.spec.resized(grid, max_paths, antennas)
-        return cls(spec, open_backend(backend, opened, spec, threads, effort))
+        detector = cls(spec, open_backend(backend, opened, spec, threads, effort))
+        detector._threads = int(threads)
+        return detector
 
     @property
     def spec(self) -> ModelSpec:
@@ -106,7 +108,7 @@ class Detector:
     @property
     def effort(self) -> str:
         """The effort that really runs, "adaptive" or "fixed"."""
-        return getattr(self._backend, "effort", "fixed")
+        return self._abilities.effort
 
     def detect(
         self,
@@ -141,10 +143,10 @@ class Detector:
         bit_shape = (*shape, self._bits_per_symbol)
         bits, llr = np.empty(bit_shape, _BIT), np.empty(bit_shape, _LLR)
         result = Detection(bits, llr, symbols := np.empty(shape, _SYMBOL))
-        if self._native and (given := _as_given(channel)):
+        if (run_unchecked := self._abilities.run_unchecked) and (given := _as_given(channel)):
             try:
                 inputs = Inputs(grids, given, noise_var, mask, prior)  # type: ignore[arg-type]
-                self._native.run(inputs, llr, symbols, bits)
+                run_unchecked(inputs, llr, symbols, bits)
                 return result
             except OtfsError:
                 pass  # The checks word the error, or else an argument only needed converting.
@@ -182,10 +184,13 @@ class Detector:
         for start in range(0, len(batch[0]), self._backend.max_batch):
             part = slice(start, start + self._backend.max_batch)
             inputs = scaled_inputs(batch[0], channel, noise, data, part, known)
-            self._backend.run(inputs, batch[1][part], batch[2][part])
-            if not np.isfinite(batch[1][part]).all():
-                raise OtfsError(f"model: gave NaN on the {self.backend} back end; it is unusable")
+            self._run(inputs, batch[1][part], batch[2][part])
         np.less(llr, 0, out=result.bits.view(bool))
+
+    def _run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
+        self._backend.run(inputs, llr, symbols)
+        if not (np.isfinite(llr).all() and np.isfinite(symbols).all()):
+            raise OtfsError(f"model: gave NaN on the {self.backend} back end; it is unusable")
 
     def _check_grids(self, grids: Array) -> tuple[int, ...]:
         """Returns the shape of the sent grids."""

@@ -1,4 +1,4 @@
-"""The one error type, and helpers that word its common causes."""
+"""The one error type, the warnings, and helpers that word its common causes."""
 
 import dataclasses
 import difflib
@@ -11,6 +11,10 @@ from typing import Any
 
 class OtfsError(ValueError):
     """Bad input, an unusable file or a missing back end. The message names the cause."""
+
+
+class AccuracyWarning(UserWarning):
+    """The receiver makes more errors than it needs to. The message says what would mend that."""
 
 
 def unknown(what: str, value: object, known: Iterable[str]) -> OtfsError:

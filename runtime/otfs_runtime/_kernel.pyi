@@ -37,14 +37,21 @@ class Runner:
 class Sketch: ...
 
 class Tables:
-    def __init__(self, description: object, detector: Runner, /) -> None: ...
+    def __init__(self, description: object, instruction_set: str, /) -> None: ...
     def paths(self, sketch: Sketch, most: int, /) -> tuple[bytearray, bytearray, bytearray]: ...
+
+class Detector: ...
+
+class KernelDetector(Detector):
+    def __init__(self, tables: Tables, runner: Runner, /) -> None: ...
+
+class BatchDetector(Detector):
+    def __init__(self, tables: Tables, run: object, /) -> None: ...
 
 class Stream:
     def __init__(
         self,
-        tables: Tables,
-        detector: Runner,
+        detector: Detector,
         step: float,
         filter: Array | None,
         signs: Sequence[float],
@@ -53,16 +60,15 @@ class Stream:
         passes: int,
         threads: int,
     ) -> None: ...
-    def push(self, samples: Array | None, wait: bool) -> list[tuple[Any, ...]]: ...
+    def push(self, samples: Array | None, wait: bool, reports: list[tuple[Any, ...]]) -> None: ...
+    @property
+    def pending(self) -> int | None: ...
     @property
     def search_ns(self) -> float: ...
 
-def estimate_rows(
-    tables: Tables, detector: Runner, symbols: Array, /
-) -> tuple[Any, ...] | None: ...
+def estimate_rows(tables: Tables, symbols: Array, /) -> tuple[Any, ...] | None: ...
 def estimate_gains(
-    tables: Tables,
-    detector: Runner,
+    detector: Detector,
     symbols: Array,
     paths: Sequence[tuple[int, float, float, float]],
     first_noise: float,

@@ -10,6 +10,7 @@ import pytest
 
 from otfs_deploy import _verify
 from otfs_runtime._backends.native import NativeBackend
+from otfs_runtime._radio.taps.detectors import BatchRun
 from support import FIXTURES, run, without_gpu
 
 MODEL = FIXTURES / "v1.onnx"
@@ -52,6 +53,19 @@ def test_parity_fails_on_a_back_end_that_is_slightly_off(cli, monkeypatch):
     assert "FAILED  native" in cli("check", MODEL, "--frames", 20, status=1)
 
 
+def test_check_fails_if_a_back_end_cannot_receive(cli, monkeypatch):
+    honest = BatchRun.__call__
+
+    def misplaced(self, count):
+        honest(self, count)
+        self.llr[:count] = self.llr[:count, ::-1]
+
+    monkeypatch.setattr(BatchRun, "__call__", misplaced)
+    output = cli("check", MODEL, "--frames", 10, status=1)
+    assert "ok      native" in output
+    assert "FAILED  onnxruntime  received 12 frames with" in output
+
+
 def test_parity_without_torch(cli, monkeypatch):
     monkeypatch.setattr(_verify, "has_torch", lambda: False)
     assert "BER on onnxruntime" in cli("parity", MODEL, "--backend", "native", "--frames", 20)
@@ -69,6 +83,7 @@ def test_check(cli):
         "latency",
     ):
         assert line in output
+    assert output.count("received 12 frames with 0 bit errors") == 2
     assert "failed: cuda" in cli("check", MODEL, "--frames", 10, "--require", "cuda", status=1)
 
 

@@ -353,3 +353,44 @@ def test_the_example_compiles_and_runs(tmp_path):
     (tmp_path / "sent.bin").write_bytes(sent)
     assert run(sys.executable, "otfs_loopback.py", **options).count("Key: snr_db") == 20
     assert (tmp_path / "received.bin").read_bytes() == sent + bytes(50)
+
+
+@pytest.fixture(scope="module")
+def graph(tmp_path_factory):
+    """From the toolchain's own environment, since this one has no torch."""
+    path = tmp_path_factory.mktemp("graph") / "rx.onnx"
+    export = (os.environ["OTFS_TOOLCHAIN_PYTHON"], "-m", "otfs_deploy", "export", "vamp-gnn-qpsk")
+    run(*export, "-o", path, "--for-receiver", "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
+    return path
+
+
+def test_a_graph_receives_what_gnu_radio_shaped_faded_and_offset(tmp_path, graph):
+    content = np.random.default_rng(1).bytes(15000)
+    (tmp_path / "file").write_bytes(content)
+    run(*COMMAND, "transmit", "file", "-o", "symbols.cf32", "--modulation", "qpsk", cwd=tmp_path)
+    symbols = np.pad(np.fromfile(tmp_path / "symbols.cf32", np.complex64), 300)
+    pulse = filters.firdes.root_raised_cosine(2, 2, 1, SHAPED.rolloff, 65)
+    chain = (
+        filters.interp_fir_filter_ccf(2, pulse),
+        fading(SHAPED, 500),
+        channel(28, SHAPED, hertz=-23e3, ppm=20),
+        blocks.complex_to_interleaved_char(False, 100),
+    )
+    Flow(symbols * AMPLITUDE / symbols.std(), *chain).run().tofile(tmp_path / "air.ci8")
+    flags = ("--modulation", "qpsk", "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
+    flags += ("--model", graph, "--backend", "onnxruntime", "--payload", "copy")
+    output = run(*COMMAND, "receive", "air.ci8", *flags, cwd=tmp_path)
+    print(output)
+    assert "on onnxruntime, estimating taps" in output
+    assert "Warning" not in output
+    assert (tmp_path / "copy").read_bytes() == content
+
+
+def test_the_block_takes_a_graph(graph):
+    frame_format = dataclasses.replace(SHAPED, modulation="qpsk")
+    sent = random_items(30 * SIZE // 2)
+    receiver = ReceiverBlock(frame_format, model=graph, backend="onnxruntime")
+    chain = (TransmitterBlock(frame_format), fading(SHAPED, 500), channel(28, SHAPED), receiver)
+    np.testing.assert_array_equal(Flow(sent, *chain).run(), sent)
+    with pytest.raises(OtfsError, match="is for qpsk"):
+        ReceiverBlock(SHAPED, model=graph, backend="onnxruntime")

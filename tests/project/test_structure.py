@@ -12,6 +12,7 @@ BELOW = {
     "tables": {"math"},
     "sync": {"math", "tables"},
     "estimation": {"math", "tables"},
+    "detection": {"math", "tables", "estimation"},
 }
 
 

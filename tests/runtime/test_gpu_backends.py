@@ -11,10 +11,11 @@ import pytest
 from otfs_deploy._verify import check_parity
 from otfs_export import build_engine
 from otfs_runtime import Detector, Link, OtfsError
-from otfs_runtime._backends import gpu, status_of
+from otfs_runtime._backends import status_of
 from otfs_runtime._backends.tensorrt import library
 from otfs_runtime._model.loading import open_graph, open_model
-from support import FAMILIES, FIXTURES, HAS_GPU, assert_close, detect, need_backend, without_gpu
+from runtime.stand_ins import install_gpu
+from support import FAMILIES, FIXTURES, assert_close, detect, need_backend, without_gpu
 
 trt = pytest.importorskip("tensorrt_rtx")
 MODEL = FIXTURES / "v1.onnx"
@@ -39,16 +40,7 @@ def cache(tmp_path, monkeypatch):
 
 @pytest.fixture
 def cuda(monkeypatch, cache):
-    if HAS_GPU:
-        pytest.skip("the stand-in passes made-up handles to the real bindings")
-    from runtime.fake_gpu import FakeCuda, FakeTensorRt
-
-    fake = FakeCuda()
-    fake.trt = FakeTensorRt(fake, open_graph(MODEL))
-    monkeypatch.setattr(gpu, "_bindings", lambda: fake)
-    monkeypatch.setattr(trt, "Runtime", fake.trt.runtime)
-    monkeypatch.setitem(sys.modules, "tensorrt", None)
-    yield fake
+    yield install_gpu(monkeypatch, cache, open_graph(MODEL))
     library._open.cache_clear()
 
 

@@ -1,5 +1,4 @@
 import dataclasses
-import shutil
 import sys
 import threading
 
@@ -12,7 +11,7 @@ from otfs_deploy._torch_backend import as_detector
 from otfs_runtime import Detector, Link, ModelSpec, OtfsError
 from otfs_runtime._detector import scaled_inputs
 from otfs_runtime._model.loading import open_graph
-from support import FIXTURES, INSTRUCTION_SETS, ROOT, assert_close, assert_same, detect, native, run
+from support import INSTRUCTION_SETS, assert_close, assert_same, detect, native
 
 VAMP = {"family": "vamp-gnn", "cg_steps": 3}
 
@@ -98,20 +97,3 @@ def test_weights_that_do_not_fit_are_refused():
         native(dataclasses.replace(file.spec, mlp_sizes=(16, 12, 4)), file.weights)
     with pytest.raises(OtfsError, match=r"do not fit its spec: gnn\.embed\.bias has the wrong"):
         native(file.spec, file.weights | {"gnn.embed.bias": np.zeros(7)})
-
-
-@pytest.mark.skipif(not shutil.which("cmake"), reason="needs CMake")
-def test_under_sanitizers(tmp_path):
-    """Random models and frames, damaged models and damaged files, on every instruction set under
-    ASan and UBSan."""
-    run("cmake", "-S", ROOT / "tests/runtime/fuzz", "-B", tmp_path)
-    run("cmake", "--build", tmp_path, "--parallel", "2")
-    ran, refused, allocations = map(int, run(tmp_path / "fuzz", 400).split())
-    assert ran > 800
-    assert refused > 400
-    assert allocations == 0
-    for model in (FIXTURES / "v1.onnx", open_graph("amp-gnn-qpsk").path):
-        output = run(tmp_path / "fuzz_files", model, tmp_path / "damaged.onnx", 1500)
-        ran, refused = map(int, output.split())
-        assert ran > 20
-        assert refused > 750

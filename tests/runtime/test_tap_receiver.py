@@ -10,7 +10,7 @@ import pickle
 import numpy as np
 import pytest
 
-from otfs_runtime import Detector, FrameFormat, OtfsError, Qam, Receiver, Transmitter, to_grid
+from otfs_runtime import FrameFormat, OtfsError, Qam, Receiver, Transmitter, to_grid
 from otfs_runtime._radio.paths.estimate import align
 from radio import (
     detector_for,
@@ -264,15 +264,6 @@ def test_what_only_taps_can_read(fields, rate):
     assert receiver_for(frame_format, recording_rate=rate).estimator == "taps"
     with pytest.raises(OtfsError, match=r"need the 'taps' estimator$"):
         receiver_for(frame_format, recording_rate=rate, estimator="paths")
-
-
-def test_another_detector_gets_paths():
-    detector = Detector.load("amp-gnn-16qam")
-    assert Receiver(FORMAT, detector).estimator == "paths"
-    with pytest.raises(OtfsError, match="'taps' needs vamp-gnn on native, not amp-gnn"):
-        Receiver(FORMAT, detector, estimator="taps")
-    with pytest.raises(OtfsError, match="which needs vamp-gnn on native, not amp-gnn"):
-        Receiver(FrameFormat(guard="slot-cp"), detector)
 
 
 @pytest.mark.parametrize(

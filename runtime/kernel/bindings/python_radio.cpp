@@ -1,12 +1,16 @@
 #include "bindings/python_radio.h"
 
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
+#include <unistd.h>
 
 #include "bindings/python_buffer.h"
 #include "host/denormals.h"
+#include "radio/detection/batch_detector.h"
+#include "radio/detection/kernel_detector.h"
 #include "radio/stream.h"
 
 namespace nb = nanobind;
@@ -37,17 +41,8 @@ nb::bytearray bytes_of(const std::vector<T>& values) {
   return nb::bytearray(values.data(), values.size() * sizeof(T));
 }
 
-const Vectors& vectors_for(const Runner& detector) {
-#if defined(OTFS_X86)
-  const std::string name = detector.instruction_set_name();
-  if (name != "portable") return name == "avx2" ? kAvx2 : kAvx512;
-#endif
-  static_cast<void>(detector);
-  return kPortable;
-}
-
 // `given` is a FrameDescription of otfs_runtime/_radio/taps/tables.py.
-void make_tables(Tables* tables, nb::handle given, const Runner& detector) {
+void make_tables(Tables* tables, nb::handle given, const std::string& instruction_set) {
   const auto reals = [&](const char* name) { return copied<float>(name, given.attr(name)); };
   const auto whole = [&](const char* name) { return copied<int>(name, given.attr(name)); };
   const auto count = [&](const char* name) { return nb::cast<int>(given.attr(name)); };
@@ -60,12 +55,64 @@ void make_tables(Tables* tables, nb::handle given, const Runner& detector) {
               copied<Cx>("known", given.attr("known")), reals("unknown"), whole("sources"),
               reals("times"), reals("heard"), count("preamble"), count("max_delay"), count("reach"),
               whole("blocks"), count("prefix"), count("suffix"), count("tail"), std::move(spreads)},
-             vectors_for(detector));
+             vectors_for(instruction_set));
 }
 
-void make_stream(Stream* stream, const Tables& tables, Runner& detector, double step,
-                 nb::handle filter, const std::vector<float>& signs, float range, int slack,
-                 int passes, int threads) {
+// `run` is a BatchRun of otfs_runtime/_radio/taps/detectors.py, which the detector keeps alive.
+void make_batch_detector(BatchDetector* detector, const Tables& tables, nb::handle run) {
+  const auto number = [&](const char* name) { return nb::cast<int>(run.attr(name)); };
+  const Constellation constellation{copied<float>("levels", run.attr("levels")), number("axes"),
+                                    number("bits")};
+  const ChannelLimit limit{number("span"), number("paths")};
+  const std::size_t batch = number("batch");
+  const std::size_t size = tables.size;
+  const auto tensor = [&](const char* name, auto element, std::size_t each) {
+    using Element = decltype(element);
+    const Buffer buffer(name, run.attr(name), kType<Element>);
+    if (buffer.count() != batch * each) refuse(std::string(name) + ": has the wrong size");
+    return buffer.writable<Element>();
+  };
+  const Tensors tensors{tensor("y", Cx(), size),
+                        tensor("channel", Cx(), limit.paths ? limit.paths : limit.span * size),
+                        tensor("delays", std::int32_t(), limit.paths),
+                        tensor("dopplers", float(), limit.paths),
+                        tensor("noise_var", float(), 1),
+                        tensor("llr", float(), size * constellation.bits),
+                        tensor("symbols", Cx(), size)};
+  new (detector) BatchDetector(tables, constellation, limit, static_cast<int>(batch), tensors,
+                               [run](int count) {
+                                 const nb::gil_scoped_acquire acquired;
+                                 run(count);
+                               });
+}
+
+// A forked child has none of a stream's helper threads, and their locks may be held for ever.
+class OwnedStream {
+ public:
+  explicit OwnedStream(std::unique_ptr<Stream> stream) : stream_(std::move(stream)) {}
+  OwnedStream(const OwnedStream&) = delete;
+  ~OwnedStream() {
+    if (is_orphan()) static_cast<void>(stream_.release());
+  }
+
+  Stream& get() {
+    if (is_orphan())
+      refuse(
+          "Receiver: this stream's threads stayed in the parent process; make a new Receiver "
+          "after a fork");
+    process_ = getpid();
+    return *stream_;
+  }
+
+ private:
+  bool is_orphan() const { return process_ != getpid() && stream_->workers().has_helpers(); }
+
+  std::unique_ptr<Stream> stream_;
+  pid_t process_ = getpid();
+};
+
+void make_stream(OwnedStream* stream, Detector& detector, double step, nb::handle filter,
+                 const std::vector<float>& signs, float range, int slack, int passes, int threads) {
   Sampling sampling{step, {}, 0};
   if (!filter.is_none()) {
     sampling.rows = copied<float>("filter", filter);
@@ -73,12 +120,12 @@ void make_stream(Stream* stream, const Tables& tables, Runner& detector, double 
   }
   const bool has_rows = sampling.length % 16 == 0 && sampling.rows.size() >= 2u * sampling.length;
   if (!has_rows || !(sampling.is_filtered() ? step >= 0.5 && step <= 1024 : step == 1) ||
-      tables.preamble < 16 || signs.size() == 1 || signs.size() > 8 ||
+      detector.tables.preamble < 16 || signs.size() == 1 || signs.size() > 8 ||
       !(range >= 0 && range <= 0.5f))
     refuse("stream: its settings do not agree");
-  new (stream)
-      Stream(tables, {std::move(sampling), range, check_count("slack", slack, 0, 1 << 16), passes},
-             signs, detector, check_count("threads", threads, 1, 1024));
+  Settings settings{std::move(sampling), range, check_count("slack", slack, 0, 1 << 16), passes};
+  new (stream) OwnedStream(std::make_unique<Stream>(std::move(settings), signs, detector,
+                                                    check_count("threads", threads, 1, 1024)));
 }
 
 // As FrameReport in otfs_runtime/_radio/taps/tap_reader.py.
@@ -88,28 +135,35 @@ nb::tuple as_tuple(Job& job) {
   std::transform(r.llr.begin(), r.llr.end(), bits.begin(), [](float llr) { return llr < 0; });
   const double start = static_cast<double>(job.origin) + (r.has_frame ? r.start : job.place);
   return nb::make_tuple(r.has_frame, start, job.match, job.is_cut_short, r.is_clear, r.turns,
-                        r.noise, r.power, r.misfit, r.errors, r.gain_step, bytes_of(bits),
-                        bytes_of(r.llr), bytes_of(r.estimates), bytes_of(r.symbols),
-                        std::move(r.sketch), r.nanoseconds);
+                        r.noise, r.power, r.misfit, r.errors, r.gain_step, r.left_out,
+                        r.avoidable_errors, bytes_of(bits), bytes_of(r.llr), bytes_of(r.estimates),
+                        bytes_of(r.symbols), std::move(r.sketch), r.nanoseconds);
 }
 
-// Takes complex64 samples, or None at the end. Returns a tuple for each preamble that is done with.
-nb::list push(Stream& stream, nb::handle samples, bool wait) {
+// Takes complex64 samples, or None at the end. It adds a tuple to `reports` for each preamble that
+// is done with, even if it then raises.
+void push(OwnedStream& owned, nb::handle samples, bool wait, nb::list reports) {
+  Stream& stream = owned.get();
   const Buffer buffer("samples", samples);
-  const Cx* first = samples.is_none() ? nullptr : elements<Cx>("samples", buffer);
   const bool is_end = samples.is_none();
-  std::vector<Job> jobs;
-  {
+  const Cx* first = is_end ? nullptr : elements<Cx>("samples", buffer);
+  std::exception_ptr failure;
+  try {
     const nb::gil_scoped_release released;
-    is_end ? stream.finish() : stream.push(first, buffer.count());
-    jobs = stream.collect(wait || is_end);
+    if (is_end) {
+      stream.finish();
+    } else {
+      stream.push(first, buffer.count());
+    }
+    stream.workers().advance(wait || is_end);
+  } catch (...) {
+    failure = std::current_exception();
   }
-  nb::list reports;
-  for (Job& job : jobs) {
-    if (job.failure) std::rethrow_exception(job.failure);
-    reports.append(as_tuple(job));
+  for (Job& job : stream.workers().take_done()) {
+    if (!job.failure) reports.append(as_tuple(job));
+    if (!failure) failure = job.failure;
   }
-  return reports;
+  if (failure) std::rethrow_exception(failure);
 }
 
 // Takes one frame that is already cut out, from −reach on.
@@ -127,14 +181,15 @@ void start(Estimator& estimator) {
 }
 
 // From the known symbols alone: the samples, taps, delays and noise of Rows, or None.
-nb::object estimate_rows(const Tables& tables, Runner& detector, nb::handle symbols) {
+nb::object estimate_rows(const Tables& tables, nb::handle symbols) {
   [[maybe_unused]] const FlushDenormals mode;
-  Demodulator demodulator(tables, detector);
-  hear(tables, demodulator.estimator, symbols);
-  start(demodulator.estimator);
-  if (demodulator.estimator.taps().empty()) return nb::none();
-  demodulator.rows.build(demodulator.estimator);
-  const Rows& rows = demodulator.rows;
+  Estimator estimator(tables);
+  hear(tables, estimator, symbols);
+  start(estimator);
+  if (estimator.taps().empty()) return nb::none();
+  Rows rows(tables, {tables.delay_bins, 0});
+  rows.build(estimator);
+  rows.taps.resize(rows.taps.size() - kSlack);
   std::vector<Cx> samples(tables.size);
   for (int i = 0; i < tables.size; ++i) samples[i] = rows.samples[i];
   return nb::make_tuple(bytes_of(samples), bytes_of(rows.taps), rows.delays, rows.noise);
@@ -143,18 +198,27 @@ nb::object estimate_rows(const Tables& tables, Runner& detector, nb::handle symb
 // Each tap's gain for every symbol sent, its lag, the noise with the taps' errors, and the
 // nats that it takes to describe them. Or None. It starts from any `paths` (lag, turns per symbol,
 // real and imaginary gain) and the noise that they leave, or else from the known symbols.
-nb::object estimate_gains(const Tables& tables, Runner& detector, nb::handle symbols,
+nb::object estimate_gains(Detector& detector, nb::handle symbols,
                           const std::vector<std::tuple<int, float, float, float>>& paths,
                           float first_noise, int passes) {
   [[maybe_unused]] const FlushDenormals mode;
-  Demodulator demodulator(tables, detector);
+  const Tables& tables = detector.tables;
+  Demodulator demodulator(detector);
   Estimator& estimator = demodulator.estimator;
   std::vector<std::pair<int, Tone>> tones;
   for (const auto& [lag, turns, re, im] : paths) tones.push_back({lag, {turns, re, im}});
   hear(tables, estimator, symbols);
-  tones.empty() ? start(estimator) : estimator.start_from(tones, first_noise);
+  if (tones.empty()) {
+    start(estimator);
+  } else {
+    estimator.start_from(tones, first_noise);
+  }
   if (estimator.taps().empty()) return nb::none();
-  demodulator.run(passes, 0, passes / 2);
+  demodulator.start(passes, 0, passes / 2);
+  Detection* const frame = &demodulator.detection;
+  do {
+    detector.detect(&frame, 1);
+  } while (demodulator.absorb());
   if (estimator.taps().empty()) return nb::none();
   demodulator.rows.build(estimator);
   const Rows& rows = demodulator.rows;
@@ -182,12 +246,18 @@ void bind(nb::module_& module) {
         return nb::make_tuple(bytes_of(paths.gains), bytes_of(paths.delays),
                               bytes_of(paths.dopplers));
       });
-  nb::class_<Stream>(module, "Stream")
-      .def("__init__", &make_stream, nb::arg("tables"), nb::arg("detector"), nb::arg("step"),
-           nb::arg("filter").none(), nb::arg("signs"), nb::arg("range"), nb::arg("slack"),
-           nb::arg("passes"), nb::arg("threads"), nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
-      .def("push", &push, nb::arg("samples").none(), nb::arg("wait"))
-      .def_ro("search_ns", &Stream::search_ns);
+  nb::class_<Detector>(module, "Detector");
+  nb::class_<KernelDetector, Detector>(module, "KernelDetector")
+      .def(nb::init<const Tables&, Runner&>(), nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>());
+  nb::class_<BatchDetector, Detector>(module, "BatchDetector")
+      .def("__init__", &make_batch_detector, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>());
+  nb::class_<OwnedStream>(module, "Stream")
+      .def("__init__", &make_stream, nb::arg("detector"), nb::arg("step"), nb::arg("filter").none(),
+           nb::arg("signs"), nb::arg("range"), nb::arg("slack"), nb::arg("passes"),
+           nb::arg("threads"), nb::keep_alive<1, 2>())
+      .def("push", &push, nb::arg("samples").none(), nb::arg("wait"), nb::arg("reports"))
+      .def_prop_ro("pending", [](OwnedStream& stream) { return stream.get().workers().pending(); })
+      .def_prop_ro("search_ns", [](OwnedStream& stream) { return stream.get().search_ns; });
   module.def("estimate_rows", &estimate_rows);
   module.def("estimate_gains", &estimate_gains);
 }

@@ -1,7 +1,5 @@
 #include "radio/demodulator.h"
 
-#include "host/error.h"
-
 namespace otfs::radio {
 namespace {
 
@@ -39,63 +37,53 @@ constexpr float kMomentError = 0.1f;
 
 }  // namespace
 
-Demodulator::Demodulator(const Tables& tables, Runner& detector)
-    : estimator(tables),
-      rows(tables),
-      llr(tables.size * detector.model().axes * detector.model().axis_bits),
-      means(tables.size),
-      estimates(tables.size),
-      tables_(tables),
-      detector_(detector),
-      grid_(tables.size),
-      extrinsic_(tables.size),
-      samples_(tables.size),
-      received_(tables.size) {
-  const Model& model = detector.model();
-  if (model.family != Family::kVamp || model.antennas != 1 ||
-      model.delay_bins != tables.delay_bins || model.doppler_bins != tables.doppler_bins)
-    refuse("detector: must be vamp-gnn for one antenna, on the frame's grid");
+Demodulator::Demodulator(const Detector& detector)
+    : estimator(detector.tables),
+      rows(detector.tables, detector.abilities.limit),
+      detection(rows, detector.tables.size, detector.abilities.constellation.bits),
+      tables_(detector.tables),
+      abilities_(detector.abilities),
+      grid_(tables_.size),
+      extrinsic_(tables_.size),
+      samples_(tables_.size) {
+  if (!abilities_.gives_insight) inference_.emplace(tables_, abilities_.constellation);
 }
 
-void Demodulator::detect(bool is_draft) {
+void Demodulator::prepare(bool is_draft) {
   rows.build(estimator);
   tables_.transform(rows.samples, false, grid_);
-  for (int i = 0; i < tables_.size; ++i) received_[i] = grid_[i];
-  FrameIo io{};
-  io.y = pairs(received_.data());
-  io.noise_var = rows.noise;
-  io.mask = tables_.mask.data();
-  io.llr = llr.data();
-  io.symbols = reinterpret_cast<float*>(means.data());
-  io.tap_count = static_cast<int>(rows.delays.size());
-  io.slot_wrap = tables_.slot_wrap;
-  io.taps = rows.taps.data();
-  io.tap_delays = rows.delays.data();
-  io.insight = &insight;
-  insight.is_draft = is_draft;
-  insight.re = estimates.re.data();
-  insight.im = estimates.im.data();
-  detector_.run(io);
+  for (int i = 0; i < tables_.size; ++i) detection.received[i] = grid_[i];
+  detection.insight.is_draft = is_draft;
+  detection.insight.re = detection.estimates.re.data();
+  detection.insight.im = detection.estimates.im.data();
 }
 
 // The posterior means lean towards the noise and the channel that made them. The extrinsic means,
 // which leave the linear estimate's share out, do not.
 float Demodulator::learn() {
+  const Insight& insight = detection.insight;
   const float share = std::clamp(insight.share, 0.0f, kMostShare);
   const float scale = 1 / (1 - share);
-  const int axes = detector_.model().axes;
+  const float removed = inference_ ? inference_->safe_share(detection, share) : share;
+  const float stretch = 1 / (1 - removed);
+  const int axes = abilities_.constellation.axes;
   for (int i = 0; i < tables_.size; ++i) {
-    const Cx mean = (means[i] - share * estimates[i]) * (scale * tables_.mask[i]);
+    const Cx mean =
+        (detection.means[i] - removed * detection.estimates[i]) * (stretch * tables_.mask[i]);
     put(extrinsic_, i, axes == 2 ? mean : mean.real());
   }
   tables_.transform(extrinsic_, true, samples_);
-  variance_ = insight.variance * share * scale;
+  // A shorter step adds less to the posterior's variance.
+  const float step = removed * stretch;
+  variance_ = removed < share ? insight.variance * (share + step * step * (1 - share))
+                              : insight.variance * share * scale;
   const float variance = static_cast<float>(axes) * variance_;
   return estimator.learn(samples_, std::min(variance, 1.0f));
 }
 
 bool Demodulator::shows_constellation() const {
-  const Model& model = detector_.model();
+  const std::vector<float>& levels = abilities_.constellation.levels;
+  const std::vector<Cx>& means = detection.means;
   const auto moments = [&](int count, auto weight, auto square) {
     const float sum = total(0, count, weight);
     return std::pair(
@@ -103,8 +91,8 @@ bool Demodulator::shows_constellation() const {
         total(0, count, [&](int i) { return weight(i) * square(i) * square(i); }) / sum);
   };
   const auto [second, fourth] = moments(
-      model.level_count, [](int) { return 1.0f; },
-      [&](int i) { return model.levels[i] * model.levels[i]; });
+      static_cast<int>(levels.size()), [](int) { return 1.0f; },
+      [&](int i) { return levels[i] * levels[i]; });
   const auto [seen_second, seen_fourth] = moments(
       tables_.size, [&](int i) { return tables_.mask[i]; },
       [&](int i) { return means[i].real() * means[i].real(); });
@@ -113,43 +101,66 @@ bool Demodulator::shows_constellation() const {
              kMomentError;
 }
 
-void Demodulator::run(int passes, float usual_errors, int forced) {
-  const float bits = static_cast<float>(llr.size()) / kUsualBits;
-  const float least = std::clamp(kUsualShare * usual_errors, kLeastBits * bits, kMostBits * bits);
-  // The share of the errors that go with so much of the noise. Rare errors fall fastest.
-  const auto pays = [&](float saved) {
-    const float rate = std::max(insight.errors / static_cast<float>(llr.size()), 1e-9f);
-    const float slope = std::max(-std::log(4 * rate), kLeastSlope);
-    const float share = 1 - std::exp(-slope * saved / rows.noise);
-    return share > kLeastShare && share * insight.errors > least;
-  };
-  insight.first_iteration = 0;
-  detect(passes > 0);
-  const float first_noise = rows.noise;
-  const bool has_step = estimator.residual.step_factor != 1;
-  is_clear = insight.errors < kClearBer * static_cast<float>(llr.size()) &&
-             insight.misfit < kClearMisfit && !has_step && shows_constellation();
-  for (int taken = 0; taken < passes;) {
-    const float unexplained = std::max(insight.misfit - 1, 0.0f) * rows.noise;
-    const bool is_forced = taken < forced || (insight.is_hard && insight.is_draft) ||
-                           (!taken && (has_step || insight.misfit > kPoorFit));
-    if (!is_forced && !pays(rows.noise - estimator.residual.noise + unexplained)) break;
-    // With no preamble and small guards, few samples are clean, and they can understate the noise.
-    if (forced)
-      estimator.residual.least_noise =
-          std::min(kMisfitShare * insight.misfit * rows.noise, kMostImpliedNoise);
-    const float change = learn();
-    if (estimator.taps().empty() || !(is_forced || pays(change))) break;
-    float strength = 0;
-    for (const Tap* tap : estimator.taps()) strength += tap->fit.power;
-    insight.first_iteration =
-        change < kRestart * rows.noise ? std::min(kResume, detector_.model().iterations - 1) : 0;
-    insight.variance = kDoubt * variance_ + change / strength + kLeastVariance;
-    estimates = extrinsic_;
-    // A channel that still moves much is not worth the detector's best.
-    detect(++taken < passes && change > kMoving * rows.noise);
+// The share of the errors that go with so much of the noise. Rare errors fall fastest.
+float Demodulator::mended_share(float saved_noise) const {
+  const float bits = static_cast<float>(detection.llr.size());
+  const float rate = std::max(detection.insight.errors / bits, 1e-9f);
+  const float slope = std::max(-std::log(4 * rate), kLeastSlope);
+  return 1 - std::exp(-slope * saved_noise / rows.noise);
+}
+
+bool Demodulator::pays(float saved_noise) const {
+  const float share = mended_share(saved_noise);
+  return share > kLeastShare && share * detection.insight.errors > least_mended_;
+}
+
+void Demodulator::start(int passes, float usual_errors, int forced) {
+  const float bits = static_cast<float>(detection.llr.size()) / kUsualBits;
+  least_mended_ = std::clamp(kUsualShare * usual_errors, kLeastBits * bits, kMostBits * bits);
+  passes_ = passes;
+  forced_ = forced;
+  taken_ = 0;
+  detection.insight.first_iteration = 0;
+  prepare(passes > 0);
+  first_noise_ = rows.noise;
+}
+
+bool Demodulator::absorb() {
+  if (inference_) inference_->complete(detection);
+  const Insight& insight = detection.insight;
+  if (!taken_) {
+    is_clear = insight.errors < kClearBer * static_cast<float>(detection.llr.size()) &&
+               insight.misfit < kClearMisfit && estimator.residual.step_factor == 1 &&
+               shows_constellation();
   }
-  misfit = insight.misfit * rows.noise / std::max(std::min(first_noise, rows.noise), kHarmless);
+  if (taken_ < passes_ && prepare_pass()) return true;
+  misfit = insight.misfit * rows.noise / std::max(std::min(first_noise_, rows.noise), kHarmless);
+  return false;
+}
+
+// Learns from the data and prepares to detect again, unless either promises too little.
+bool Demodulator::prepare_pass() {
+  Insight& insight = detection.insight;
+  Residual& residual = estimator.residual;
+  const float unexplained = std::max(insight.misfit - 1, 0.0f) * rows.noise;
+  const bool is_forced = taken_ < forced_ || (insight.is_hard && insight.is_draft) ||
+                         (!taken_ && (residual.step_factor != 1 || insight.misfit > kPoorFit));
+  if (!is_forced && !pays(rows.noise - rows.left_out - residual.noise + unexplained)) return false;
+  // With no preamble and small guards, few samples are clean, and they can understate the noise.
+  if (forced_)
+    residual.least_noise = std::min(kMisfitShare * insight.misfit * rows.noise, kMostImpliedNoise);
+  const float change = learn();
+  // An inferred step is cut short, so its change understates what further passes will gain.
+  if (estimator.taps().empty() || !(is_forced || inference_ || pays(change))) return false;
+  float strength = 0;
+  for (const Tap* tap : estimator.taps()) strength += tap->fit.power;
+  const bool resumes = abilities_.iterations && change < kRestart * rows.noise;
+  insight.first_iteration = resumes ? std::min(kResume, abilities_.iterations - 1) : 0;
+  insight.variance = kDoubt * variance_ + change / strength + kLeastVariance;
+  detection.estimates = extrinsic_;
+  // A channel that still moves much is not worth the detector's best.
+  prepare(++taken_ < passes_ && change > kMoving * rows.noise);
+  return true;
 }
 
 }  // namespace otfs::radio

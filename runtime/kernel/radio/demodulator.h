@@ -1,43 +1,53 @@
-// Detects a frame, and goes round between estimator and detector for as long as that pays.
+// Goes round between estimator and detector for one frame, for as long as that pays.
+//
+// It never calls the detector. It prepares a detection, and the caller comes back when that is
+// done.
 #pragma once
 
-#include "host/runner.h"
-#include "radio/estimation/rows.h"
+#include <optional>
+
+#include "radio/detection/inference.h"
 
 namespace otfs::radio {
 
 class Demodulator {
  public:
-  // Throws std::invalid_argument if the detector does not suit the tables.
-  Demodulator(const Tables& tables, Runner& detector);
+  explicit Demodulator(const Detector& detector);
+  Demodulator(const Demodulator&) = delete;
 
   Estimator estimator;
   Rows rows;
+  Detection detection;
 
-  // Once the estimator has started, and found a tap. `passes` is the most that learn from the data.
-  // They are spent on the frames that make a good part of the stream's `usual_errors`.
-  // The first `forced` of them are taken even if they promise nothing.
-  void run(int passes, float usual_errors, int forced = 0);
+  // Prepares the first detection, once the estimator has started and found a tap. `passes` is the
+  // most that learn from the data. They are spent on the frames that make a good part of the
+  // stream's `usual_errors`. The first `forced` of them are taken even if they promise nothing.
+  void start(int passes, float usual_errors, int forced = 0);
+  // Takes a detection's result. Returns whether it has prepared another.
+  bool absorb();
 
-  // Of the last detection, for the whole grid.
-  std::vector<float> llr;
-  std::vector<Cx> means;
-  Wave estimates;
-  Insight insight{};
+  // These hold once `absorb` has returned false.
   float misfit = 0;  // as in Insight, but not excused by noise that only the data showed
   // The first detection showed the model's constellation, evenly used and at the expected level.
   bool is_clear = false;
+  // Of the errors to expect, those that a detector with room for the whole channel would not make.
+  float avoidable_errors() const { return mended_share(rows.left_out) * detection.insight.errors; }
 
  private:
-  void detect(bool is_draft);
+  void prepare(bool is_draft);
+  bool prepare_pass();
   float learn();
+  float mended_share(float saved_noise) const;
+  bool pays(float saved_noise) const;
   bool shows_constellation() const;
 
   const Tables& tables_;
-  Runner& detector_;
+  const Abilities& abilities_;
+  std::optional<InsightInference> inference_;
   Wave grid_, extrinsic_, samples_;
   float variance_ = 0;  // of `extrinsic_`, on each axis
-  std::vector<Cx> received_;
+  int passes_ = 0, forced_ = 0, taken_ = 0;
+  float least_mended_ = 0, first_noise_ = 0;
 };
 
 }  // namespace otfs::radio

@@ -34,13 +34,13 @@ constexpr float kFirstTap = 0.1f;  // of the noise: a weaker tap does not set th
 
 }  // namespace
 
-Reader::Reader(const Tables& tables, const Settings& settings, Runner& detector)
-    : tables_(tables),
+Reader::Reader(const Settings& settings, const Detector& detector)
+    : tables_(detector.tables),
       settings_(settings),
-      front_end_(settings.sampling, tables.vectors),
-      acquisition_(tables, settings.range, settings.slack),
-      demodulator_(tables, detector),
-      ones_(tables.length, tables.reach) {
+      front_end_(settings.sampling, tables_.vectors),
+      acquisition_(tables_, settings.range, settings.slack),
+      demodulator_(detector),
+      ones_(tables_.length, tables_.reach) {
   ones_.re.fill(1);
 }
 
@@ -50,7 +50,7 @@ int Reader::margin(const Tables& tables, const Settings& settings) {
 
 void Reader::lap(RadioStage stage) {
   const double now = now_ns();
-  times_[stage] += now - clock_;
+  report.nanoseconds[stage] += now - clock_;
   clock_ = now;
 }
 
@@ -143,14 +143,13 @@ bool Reader::acquire(double place, bool routine) {
   return (best.start == current_.start && best.turns == current_.turns) || estimate(best);
 }
 
-FrameReport Reader::read(Planes samples, int count, double place, float match, const Memory& memory,
-                         bool routine) {
-  FrameReport report;
+bool Reader::start(Planes samples, int count, double place, float match, const Memory& memory,
+                   bool routine) {
+  report = {};
   clock_ = now_ns();
-  times_ = {};
   memory_ = memory;
   match_ = match;
-  if (!front_end_.load(samples, count, memory_.dc.value, memory.image.value)) return report;
+  if (!front_end_.load(samples, count, memory_.dc.value, memory.image.value)) return false;
   const auto remembered =
       static_cast<float>(memory.noise * front_end_.scale() * front_end_.scale());
   hints_.noise = std::clamp(memory.frames ? remembered : kCleanMatch - match, kLeastGuess, 1.0f);
@@ -160,23 +159,27 @@ FrameReport Reader::read(Planes samples, int count, double place, float match, c
   hints_.tone_share = memory.tone_share < 0 ? 0.5f : memory.tone_share;
   hints_.tries_tones = routine || hints_.tone_share > kToneShare;
   // A frame read at a wrong offset looks noisy, and frames read at its offset would agree with it.
-  const bool is_unproven =
-      memory.frames < kProvenFrames &&
-      memory.errors > kManyErrors * static_cast<float>(demodulator_.llr.size());
-  if (acquire(place, routine || is_unproven)) {
-    lap(kTiming);
-    demodulator_.run(settings_.passes, memory.errors);
-    lap(kDetection);
-    if (!demodulator_.estimator.taps().empty()) fill(report);
-  }
+  const bool is_unproven = memory.frames < kProvenFrames &&
+                           memory.errors > kManyErrors * static_cast<float>(detection().llr.size());
+  const bool is_found = acquire(place, routine || is_unproven);
+  lap(kTiming);
+  if (is_found) demodulator_.start(settings_.passes, memory.errors);
+  lap(kDetection);
+  return is_found;
+}
+
+bool Reader::resume() {
+  clock_ = now_ns();
+  const bool goes_on = demodulator_.absorb();
+  lap(kDetection);
+  if (!goes_on && !demodulator_.estimator.taps().empty()) fill_report();
   lap(kOutput);
-  report.nanoseconds = times_;
-  return report;
+  return goes_on;
 }
 
 // Taps that cancel each other can mimic a tone or a sweep. The frame that they describe would have
 // more energy than was heard. A fade can hide some, if a payload's energy lies in few slots.
-bool Reader::claims_excess_energy(const FrameReport& report) const {
+bool Reader::claims_excess_energy() const {
   const Estimator& estimator = demodulator_.estimator;
   float strength = 0;
   float data = 0;
@@ -189,7 +192,7 @@ bool Reader::claims_excess_energy(const FrameReport& report) const {
                        energy(estimator.residual.heard, tables_.length);
 }
 
-void Reader::fill(FrameReport& report) {
+void Reader::fill_report() {
   const Estimator& estimator = demodulator_.estimator;
   const Residual& residual = estimator.residual;
   const float scale = front_end_.scale();
@@ -200,17 +203,19 @@ void Reader::fill(FrameReport& report) {
   report.turns = current_.turns + doppler;
   report.noise = demodulator_.rows.noise * unit;
   report.misfit = demodulator_.misfit;
-  report.errors = demodulator_.insight.errors;
+  report.errors = detection().insight.errors;
+  report.left_out = demodulator_.rows.left_out / demodulator_.rows.noise;
+  report.avoidable_errors = demodulator_.avoidable_errors();
   report.gain_step = 1 / residual.step_factor;
 
-  const std::size_t bits = demodulator_.llr.size() / tables_.size;
-  report.llr.reserve(demodulator_.llr.size());
+  const std::size_t bits = detection().llr.size() / tables_.size;
+  report.llr.reserve(detection().llr.size());
   report.estimates.reserve(tables_.size);
   for (int first = 0, end; first < tables_.size; first = end + 1) {
     for (end = first; end < tables_.size && tables_.mask[end] > 0; ++end)
-      report.estimates.push_back(demodulator_.estimates[end]);
-    report.llr.insert(report.llr.end(), demodulator_.llr.data() + first * bits,
-                      demodulator_.llr.data() + end * bits);
+      report.estimates.push_back(detection().estimates[end]);
+    report.llr.insert(report.llr.end(), detection().llr.data() + first * bits,
+                      detection().llr.data() + end * bits);
   }
   if (!report.is_clear) {
     report.symbols.resize(tables_.length + 2 * tables_.reach);
@@ -223,13 +228,19 @@ void Reader::fill(FrameReport& report) {
     }
   }
   for (const Tap* tap : estimator.taps()) report.power += tap->fit.power * unit;
-  sketch(report, doppler);
-  if (!report.is_clear && claims_excess_energy(report)) {
+  sketch(doppler);
+  if (!report.is_clear && claims_excess_energy()) {
     report.errors = 0.5f * static_cast<float>(report.llr.size());
     return;
   }
+  if (!(report.misfit > kMostMisfit) && agrees_with_preamble()) note_findings();
+}
 
-  if (report.misfit > kMostMisfit || !agrees_with_preamble()) return;
+void Reader::note_findings() {
+  const Estimator& estimator = demodulator_.estimator;
+  const Residual& residual = estimator.residual;
+  const float scale = front_end_.scale();
+  const double unit = 1.0 / scale / scale;
   Memory& findings = report.findings;
   findings.frames = 1;
   findings.turns = report.turns;
@@ -253,7 +264,7 @@ void Reader::fill(FrameReport& report) {
 }
 
 // As a Channel has them: for the reported offset, whose phase is zero at the grid's first sample.
-void Reader::sketch(FrameReport& report, float doppler) {
+void Reader::sketch(float doppler) {
   const Estimator& estimator = demodulator_.estimator;
   const std::vector<Tap*>& taps = estimator.taps();
   int first = taps[0]->lag;

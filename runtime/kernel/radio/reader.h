@@ -27,6 +27,8 @@ struct FrameReport {
   double start = 0;  // in the samples given, for a path of delay zero
   double noise = 0, power = 0;
   float turns = 0, misfit = 0, errors = 0, gain_step = 1;
+  // For want of room in the detector: the share of `noise`, and the part of `errors`.
+  float left_out = 0, avoidable_errors = 0;
   std::vector<float> llr;     // of the data
   std::vector<Cx> estimates;  // of the data
   std::vector<Cx> symbols;    // as the estimator saw them, from −reach on
@@ -37,14 +39,22 @@ struct FrameReport {
 
 class Reader {
  public:
-  Reader(const Tables& tables, const Settings& settings, Runner& detector);
+  Reader(const Settings& settings, const Detector& detector);
 
   // Symbols that must be given before a preamble's place, and after the frame's end.
   static int margin(const Tables& tables, const Settings& settings);
 
-  // `match` is the finder's. A `routine` frame checks what `memory` says. It changes the samples.
-  FrameReport read(Planes samples, int count, double place, float match, const Memory& memory,
-                   bool routine);
+  // Starts a frame. `match` is the finder's, and a `routine` frame checks what `memory` says. It
+  // changes the samples, and does not need them afterwards.
+  //
+  // Both calls return whether `detection()` must go to the detector, and `resume` be called then.
+  // Otherwise `report` is complete.
+  bool start(Planes samples, int count, double place, float match, const Memory& memory,
+             bool routine);
+  bool resume();
+  Detection& detection() { return demodulator_.detection; }
+
+  FrameReport report;
 
  private:
   struct Attempt {
@@ -57,9 +67,10 @@ class Reader {
   bool estimate(const Attempt& attempt);
   bool agrees_with_preamble() const;
   bool acquire(double place, bool routine);
-  bool claims_excess_energy(const FrameReport& report) const;
-  void fill(FrameReport& report);
-  void sketch(FrameReport& report, float doppler);
+  bool claims_excess_energy() const;
+  void fill_report();
+  void sketch(float doppler);
+  void note_findings();
   void lap(RadioStage stage);
 
   const Tables& tables_;
@@ -71,7 +82,6 @@ class Reader {
   Memory memory_;
   Hints hints_;
   Attempt current_{};
-  RadioTimes times_{};
   float match_ = 0;
   double clock_ = 0;
 };

@@ -4,16 +4,15 @@
 
 namespace otfs::radio {
 
-Stream::Stream(const Tables& tables, Settings settings, const std::vector<float>& signs,
-               Runner& detector, int threads)
-    : tables_(tables),
+Stream::Stream(Settings settings, const std::vector<float>& signs, Detector& detector, int threads)
+    : tables_(detector.tables),
       settings_(std::move(settings)),
-      margin_(Reader::margin(tables, settings_)),
+      margin_(Reader::margin(tables_, settings_)),
       apron_(settings_.sampling.length / 2 + 2),
-      finder_(tables, signs, settings_.range),
+      finder_(tables_, signs, settings_.range),
       samples_(sample_of(finder_.end() - margin_) - apron_),
       block_(Finder::kBlock),
-      workers_(tables, settings_, detector, threads) {
+      workers_(settings_, detector, threads) {
   samples_.extend(-samples_.end());
 }
 
@@ -25,7 +24,7 @@ std::int64_t Stream::sample_of(std::int64_t symbol) const {
 void Stream::push(const Cx* samples, std::size_t count) {
   const Planes out = samples_.extend(count);
   for (std::size_t i = 0; i < count; ++i) put(out, i, samples[i]);
-  advance();
+  search();
 }
 
 void Stream::finish() {
@@ -36,7 +35,7 @@ void Stream::finish() {
   push(silence.data(), silence.size());
 }
 
-void Stream::advance() {
+void Stream::search() {
   [[maybe_unused]] const FlushDenormals mode;
   const double began = now_ns();
   const Sampling& sampling = settings_.sampling;

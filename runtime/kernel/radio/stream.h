@@ -8,21 +8,20 @@ namespace otfs::radio {
 
 class Stream {
  public:
-  // `signs` are the finder's. The tables and the detector must outlive the stream.
-  Stream(const Tables& tables, Settings settings, const std::vector<float>& signs, Runner& detector,
-         int threads);
+  // `signs` are the finder's. The detector must outlive the stream.
+  Stream(Settings settings, const std::vector<float>& signs, Detector& detector, int threads);
   Stream(const Stream&) = delete;
 
   void push(const Cx* samples, std::size_t count);
   // Lets silence follow, so that the last frames are read.
   void finish();
-  std::vector<Job> collect(bool wait) { return workers_.collect(wait); }
+  Workers& workers() { return workers_; }
 
   double search_ns = 0;
 
  private:
   std::int64_t sample_of(std::int64_t symbol) const;
-  void advance();
+  void search();
 
   const Tables& tables_;
   const Settings settings_;

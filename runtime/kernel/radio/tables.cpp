@@ -1,6 +1,7 @@
 #include "radio/tables.h"
 
 #include "host/error.h"
+#include "host/runner.h"
 
 namespace otfs::radio {
 namespace {
@@ -30,6 +31,14 @@ FrameDescription checked(FrameDescription d) {
 }
 
 }  // namespace
+
+const Vectors& vectors_for(const std::string& name) {
+  instruction_set(name);
+#if defined(OTFS_X86)
+  if (name != "portable") return name == "avx2" ? kAvx2 : kAvx512;
+#endif
+  return kPortable;
+}
 
 Tables::Tables(FrameDescription description, const Vectors& set)
     : FrameDescription(checked(std::move(description))),

@@ -4,6 +4,7 @@
 
 #include <deque>
 #include <mutex>
+#include <string>
 
 #include "radio/math/wave.h"
 
@@ -48,6 +49,9 @@ struct Cells {
 
   Times at(int spread) const { return {times.data(), terms[spread].data(), stride}; }
 };
+
+// Throws std::invalid_argument if the CPU or the build lacks that instruction set.
+const Vectors& vectors_for(const std::string& instruction_set);
 
 class Tables : public FrameDescription {
  public:

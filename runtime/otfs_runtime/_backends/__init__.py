@@ -6,10 +6,19 @@ from .choice import (
     MAX_THREADS,
     BackendStatus,
     backend_status,
+    can_resize,
     open_backend,
     status_of,
 )
-from .native import COUNTS, STAGES, NativeBackend, kernel, usual_effort
+from .native import (
+    COUNTS,
+    STAGES,
+    NativeBackend,
+    default_instruction_set,
+    has_kernel,
+    kernel,
+    usual_effort,
+)
 from .ort_package import require_onnxruntime
 from .tensorrt.build import DEFAULT_MAX_BATCH, build
 from .tensorrt.library import LIBRARIES, find_library
@@ -26,7 +35,10 @@ __all__ = [
     "NativeBackend",
     "backend_status",
     "build",
+    "can_resize",
+    "default_instruction_set",
     "find_library",
+    "has_kernel",
     "kernel",
     "open_backend",
     "require_onnxruntime",

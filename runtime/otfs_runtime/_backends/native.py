@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import OtfsError, check_choice
-from .._model import Inputs, ModelFile, ModelSpec, Paths, batch_for
+from .._model import Abilities, Inputs, ModelFile, ModelSpec, Paths, abilities_of_weights, batch_for
 
 if TYPE_CHECKING:
     from .._kernel import Runner
@@ -36,7 +36,15 @@ def kernel() -> Any:
         ) from error
 
 
-def _default_instruction_set() -> str:
+def has_kernel() -> bool:
+    try:
+        kernel()
+    except OtfsError:
+        return False
+    return True
+
+
+def default_instruction_set() -> str:
     available: list[str] = kernel().instruction_sets()
     name = os.environ.get(_OVERRIDE) or available[0]
     check_choice(f"{_OVERRIDE} (on this CPU)", name, available)
@@ -55,8 +63,7 @@ class NativeBackend:
         effort: str = "fixed",
     ) -> None:
         """By default on the fastest instruction set, unless the environment names another."""
-        self.effort = effort
-        self.instruction_set = instruction_set or _default_instruction_set()
+        self.instruction_set = instruction_set or default_instruction_set()
         self.max_batch, self.threads = threads * batch_for(spec, 32768), threads
         stored = json.dumps(dataclasses.asdict(spec), default=int)
         runner: type[Runner] = kernel().Runner
@@ -65,6 +72,17 @@ class NativeBackend:
             self.runner = runner(stored, named, effort == "adaptive", self.instruction_set)
         except ValueError as error:
             raise OtfsError(str(error)) from error
+        self._spec, self.effort = spec, effort
+
+    @property
+    def abilities(self) -> Abilities:
+        return abilities_of_weights(
+            self._spec,
+            effort=self.effort,
+            run_unchecked=self.run,
+            runner=self.runner if self._spec._takes_taps else None,
+            instruction_set=self.instruction_set,
+        )
 
     def workspace_bytes(self, taps: int = 0, wrap: str = "frame") -> int:
         """The working memory of one thread, for that many taps or else for paths."""
@@ -98,7 +116,7 @@ class NativeBackend:
 
 
 def probe() -> str:
-    return f"{_default_instruction_set()} (this CPU runs {', '.join(kernel().instruction_sets())})"
+    return f"{default_instruction_set()} (this CPU runs {', '.join(kernel().instruction_sets())})"
 
 
 def load(model: ModelFile, threads: int, effort: str | None = None) -> NativeBackend:

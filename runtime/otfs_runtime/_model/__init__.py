@@ -1,9 +1,9 @@
 """Models: their spec, the graph's contract, and their files."""
 
+from .backend import Abilities, Backend, abilities_of, abilities_of_weights
 from .engine_file import MAX_BATCH, EngineFile
 from .graph import (
     OUTPUTS,
-    Backend,
     DenseTaps,
     Inputs,
     Paths,
@@ -26,6 +26,7 @@ __all__ = [
     "OUTPUTS",
     "PRECISIONS",
     "SHIPPED_NAMES",
+    "Abilities",
     "Backend",
     "DenseTaps",
     "EngineFile",
@@ -33,6 +34,8 @@ __all__ = [
     "ModelFile",
     "ModelSpec",
     "Paths",
+    "abilities_of",
+    "abilities_of_weights",
     "as_pairs",
     "batch_for",
     "frame_shapes",

@@ -1,7 +1,7 @@
-"""The exported graph's contract, and what a back end must offer."""
+"""The exported graph's contract."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,16 +109,6 @@ def _as_taps(paths: Paths, spec: ModelSpec) -> DenseTaps:
 def as_pairs(values: Array) -> Array:
     """A view of complex64 [...] as float32 [..., 2]."""
     return values.view(np.float32).reshape(*values.shape, 2)
-
-
-class Backend(Protocol):
-    """Runs a detector on inputs that are already checked. `run` may be called from any thread."""
-
-    name: str
-    max_batch: int
-
-    def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
-        """Fill float32 `llr` [B, N, M, bits] and complex64 `symbols` [B, N, M]."""
 
 
 def batch_for(spec: ModelSpec, symbols: int) -> int:

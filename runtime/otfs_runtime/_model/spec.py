@@ -121,8 +121,13 @@ class ModelSpec:
         if self.max_taps is not None:
             self._check_taps(self.max_taps)
 
+    @property
+    def _takes_taps(self) -> bool:
+        """Whether the family takes taps, and all else that the paper's detector does not."""
+        return self.family != "amp-gnn"
+
     def _check_takes(self, feature: str) -> None:
-        if self.family == "amp-gnn":
+        if not self._takes_taps:
             raise OtfsError(
                 f"amp-gnn: is the paper's detector, and does not take {feature}; use vamp-gnn"
             )

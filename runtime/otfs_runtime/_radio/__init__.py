@@ -1,6 +1,6 @@
 """Between IQ samples and frames: format, synchronisation, estimation and refinement."""
 
-from .air.format import FrameFormat
+from .air.format import FrameFormat, check_format
 from .air.payload import Framing, Piece, identify
 from .air.transmitter import Transmitter
 from .frame import ReceivedFrame
@@ -10,6 +10,7 @@ from .receiver import ESTIMATORS, Receiver, load_for
 from .simulation.impairments import SINC_REACH, Impairments, resampled
 from .simulation.simulate import Burst, simulate_bursts
 from .summary import StreamSummary
+from .taps.capacity import receiver_spec
 from .taps.grid_taps import estimate_taps
 
 __all__ = [
@@ -27,10 +28,12 @@ __all__ = [
     "Refinement",
     "StreamSummary",
     "Transmitter",
+    "check_format",
     "estimate_channel",
     "estimate_taps",
     "identify",
     "load_for",
+    "receiver_spec",
     "refine",
     "resampled",
     "residual_db",

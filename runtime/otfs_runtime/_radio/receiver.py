@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, numeric
-from .._backends import status_of
+from .._backends import can_resize, has_kernel
 from .._detector import Detector
-from .._errors import OtfsError, check_choice, check_count, check_number
-from .._model import ModelFile, open_model
+from .._errors import AccuracyWarning, OtfsError, check_choice, check_count, check_number
+from .._files import StrPath
+from .._model import open_model
 from .air.format import FrameFormat, check_format
 from .diagnosis.audit import rehearse
 from .diagnosis.sampling import readers_for
@@ -21,12 +23,11 @@ from .path_stream import PathStream
 from .setup import Setup
 from .stream import BLOCK, Stream
 from .tap_stream import TapStream
-from .taps.tap_reader import can_read_taps
+from .taps.capacity import MANY_PATHS, CapacityWatch, export_command, wrap_of
+from .taps.tap_reader import TapReader
 
 ESTIMATORS = ("taps", "paths")
 _USUAL_PASSES = 8
-# Delays between samples and Doppler spread turn each echo into several whole-sample paths.
-_NATIVE_PATHS = 48
 _MOST_STEP = 256  # samples per symbol
 # A source is taken not to be live once it has had so many small chunks in a row ready. Larger
 # chunks, counted in frames, keep the threads busy by themselves.
@@ -40,16 +41,17 @@ class Receiver:
 
     Args:
         frame_format: by default `FrameFormat()`.
-        detector: by default the shipped `vamp-gnn` model for the format.
+        detector: by default the shipped `vamp-gnn` model for the format. Any model on any back end
+            serves. A graph does best if it was exported with `--for-receiver`.
         refine: the most passes in which a frame's channel is estimated again from its data. With
             None, the "taps" estimator takes up to 8 where they help, and "paths" takes none.
         threads: how many share the frames. A detector that you give brings its own number.
         swap_iq: exchange I and Q first, for a radio or a file that has them the other way round.
         carrier_offset: in Hz, to take out next. The receiver finds ±100 kHz itself.
         recording_rate: the rate of the samples in Hz, if it is not the format's `sample_rate`.
-        estimator: "taps" is the default for `vamp-gnn` on "native", which it needs. "paths" serves
-            any detector, but estimates from the pilot alone, corrects no faults of a radio, and
-            reads only the usual preamble, guard and pilot, at one sample per symbol.
+        estimator: "taps" is the default, and needs the C++ kernel. "paths" runs in NumPy, and gives
+            an `AccuracyWarning`. It estimates from the pilot alone, corrects no faults of a radio,
+            and reads only the usual preamble, guard and pilot, at one sample per symbol.
 
     Attributes:
         estimator: the one that runs.
@@ -78,18 +80,20 @@ class Receiver:
         check_number("carrier_offset", carrier_offset, -setup.rate / 2, setup.rate / 2)
         self.detector = detector or load_for(frame_format, threads=threads)
         _check_match(frame_format, self.detector)
-        self.estimator = _choose_estimator(estimator, setup, self.detector)
+        self.estimator = _choose_estimator(estimator, setup)
         self.seconds: dict[str, float] = defaultdict(float)
         self._new_stream: Callable[[], Stream]
         if self.estimator == "taps":
-            assert self.detector._native is not None
-            readers, threads = (
-                readers_for(frame_format, self.detector),
-                self.detector._native.threads,
-            )
+            reader = TapReader(frame_format, self.detector)
             passes = _USUAL_PASSES if refine is None else refine
             self._new_stream = functools.partial(
-                TapStream, setup, readers, passes, threads, self.seconds
+                TapStream,
+                setup,
+                functools.partial(reader.open, setup, passes, self.detector._threads),
+                reader,
+                readers_for(frame_format, self.detector),
+                CapacityWatch(frame_format, self.detector),
+                self.seconds,
             )
         else:
             self._new_stream = functools.partial(
@@ -108,13 +112,22 @@ class Receiver:
     def receive(self, chunks: Iterable[ArrayLike]) -> Iterator[ReceivedFrame]:
         """Yield the frames of a whole stream, given as chunks of any size or as one array.
 
-        If the stream goes bad, by a NaN or an error in `chunks`, the frames before that come out
-        first. Leaving the loop early drops the rest of the stream. With several threads and a
-        source that has long had small chunks ready, a few frames may wait for the next chunk.
+        If the stream goes bad, by a NaN or an error in `chunks` or the detector, the frames before
+        that come out first. Leaving the loop early drops the rest of the stream. With several
+        threads and a source that has long had small chunks ready, a few frames may wait for the
+        next chunk.
         """
         stream = self._hand_over()
+        try:
+            yield from self._frames_of(chunks, stream)
+        except Exception:
+            yield from stream.salvage()
+            raise
+
+    def _frames_of(self, chunks: Iterable[ArrayLike], stream: Stream) -> Iterator[ReceivedFrame]:
         source = iter([chunks] if isinstance(chunks, np.ndarray) else chunks)
         is_stored, small, ready_run = isinstance(chunks, Sequence), _SMALL * self._length, 0
+        has_helpers = self.detector._threads > 1
         while True:
             asked = time.perf_counter()
             try:
@@ -127,7 +140,8 @@ class Receiver:
             is_ready = time.perf_counter() - asked < _IDLE_SECONDS and len(samples) < small
             ready_run, usable = (ready_run + 1) * is_ready, _usable(samples)
             # A frame left with a helper thread waits for the next chunk, however long that takes.
-            yield from stream.take(samples[:usable], not is_stored and ready_run < _READY_RUN)
+            may_linger = is_stored or (has_helpers and ready_run >= _READY_RUN)
+            yield from stream.take(samples[:usable], not may_linger)
             if usable < len(samples):
                 error = _bad_sample(stream.taken)
                 yield from stream.finish()
@@ -143,8 +157,8 @@ class Receiver:
 
         Args:
             samples: a complex vector of any length.
-            wait: if false, frames that other threads are working on come out of a later call.
-                That lets those threads help even if each chunk holds only one frame.
+            wait: if false, frames that are still being worked on come out of a later call. That
+                lets threads help, and a graph's batches fill, even if each chunk holds one frame.
         """
         chunk = _vector(samples)
         if (usable := _usable(chunk)) < len(chunk):
@@ -189,35 +203,39 @@ def _bad_sample(index: int) -> OtfsError:
 
 def load_for(
     frame_format: FrameFormat,
-    model: str | None = None,
+    model: StrPath | None = None,
     backend: str = "auto",
     threads: int = 1,
     effort: str | None = None,
 ) -> Detector:
     """A detector for a frame format, with room for many paths where the back end allows it."""
     name = model or f"vamp-gnn-{frame_format.modulation}"
-    native = backend in ("auto", "native") and status_of("native").available
-    roomy = native and isinstance(open_model(name), ModelFile)
+    if not can_resize(backend, open_model(name)):
+        return Detector.load(name, backend, threads, effort=effort)
     grid = (frame_format.delay_bins, frame_format.doppler_bins)
-    return Detector.load(
-        name, backend, threads, grid=grid, max_paths=_NATIVE_PATHS if roomy else None, effort=effort
-    )
+    return Detector.load(name, backend, threads, grid=grid, max_paths=MANY_PATHS, effort=effort)
 
 
-def _choose_estimator(name: str | None, setup: Setup, detector: Detector) -> str:
+def _choose_estimator(name: str | None, setup: Setup) -> str:
     if name is not None:
         check_choice("estimator", name, ESTIMATORS)
-    has_taps = can_read_taps(detector)
-    if has_taps and name != "paths":
+    if name != "paths" and has_kernel():
         return "taps"
-    lack = f"needs vamp-gnn on native, not {detector.spec.family} on {detector.backend}"
+    lack = "needs the C++ kernel, which is not built; see `otfs-deploy info`"
     if name == "taps":
         raise OtfsError(f"estimator: 'taps' {lack}")
+    need = "the 'taps' estimator" if has_kernel() else f"the 'taps' estimator, which {lack}"
     if not setup.is_plain or setup.frame_format.doppler_bins < 8:
         raise OtfsError(
             "frame_format: a preamble, guard or pilot of your own, N below 8, shaping and another "
-            f"recording rate need the 'taps' estimator{'' if has_taps else f', which {lack}'}"
+            f"recording rate need {need}"
         )
+    warnings.warn(
+        "the receiver estimates 'paths' in NumPy. On a fading channel that makes many times the "
+        f"errors of {need}",
+        AccuracyWarning,
+        stacklevel=3,
+    )
     return "paths"
 
 
@@ -228,5 +246,13 @@ def _check_match(frame_format: FrameFormat, detector: Detector) -> None:
         f"{each.modulation} on {each.delay_bins}x{each.doppler_bins}"
         for each in (frame_format, detector.spec)
     )
+    wrap, antennas = wrap_of(frame_format), detector.spec.antennas
     if ours != theirs:
-        raise OtfsError(f"detector: is for {theirs}, and the frame format for {ours}")
+        cause = f"is for {theirs}, and the frame format for {ours}"
+    elif antennas > 1:
+        cause = f"is for {antennas} antennas, and the receiver has one"
+    elif wrap not in detector._abilities.wraps:
+        cause = f"takes no channel with a {wrap} wrap, which the guard {frame_format.guard} makes"
+    else:
+        return
+    raise OtfsError(f"detector: {cause}; this makes one that fits: {export_command(frame_format)}")

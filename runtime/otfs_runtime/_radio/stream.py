@@ -41,6 +41,7 @@ class Stream:
         # Frames that have not gone out yet. A doubt that arises now bears on the last `_unsure`.
         self._held: list[ReceivedFrame] = []
         self._unsure, self._clock = 0, 0.0
+        self._pending_from: int | None = None  # the first sample of a frame that is being read
 
     def take(self, samples: Array, wait: bool) -> Iterator[ReceivedFrame]:
         """Without `wait`, frames may stay with helper threads until a later call."""
@@ -55,7 +56,12 @@ class Stream:
     def finish(self) -> list[ReceivedFrame]:
         self._read_last()
         self._check_silence(ended=True)
-        return self._held
+        return self.salvage()
+
+    def salvage(self) -> list[ReceivedFrame]:
+        """The frames that are complete, for a stream that goes no further."""
+        frames, self._held = self._held, []
+        return frames
 
     def _read(self, block: Array, wait: bool) -> None:
         """Take the next complex64 samples, and `_emit` the frames that are complete."""
@@ -94,7 +100,7 @@ class Stream:
         return block.astype(np.complex64)
 
     def _check_silence(self, ended: bool) -> None:
-        self._watch.check_silence(ended)
+        self._watch.check_silence(ended, self._pending_from)
         self.doubt = self._watch.doubt or self.doubt
         self._lap("fit check and output")
 

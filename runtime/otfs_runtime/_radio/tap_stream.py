@@ -3,6 +3,7 @@
 import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from .frame import ReceivedFrame
 from .paths.refine import POOR_FIT_DB
 from .setup import Setup
 from .stream import LOW_SNR_DB, NOISE_LIKE_NATS, SUSPECT_RESIDUAL_DB, WEAK_MATCH, Stream, is_noisier
-from .taps.tap_reader import STAGES, FrameReport
+from .taps.capacity import CapacityWatch
+from .taps.tap_reader import STAGES, FrameReport, TapReader
 
 _USELESS_BER = 0.25  # an expected BER at which a frame holds nothing of use
 _POOR_BER = 0.15  # one at which a second sign of trouble is enough
@@ -26,38 +28,56 @@ _LEAST_STEP_DB = 0.7  # a smaller step in gain is too small to be a wrong pilot 
 
 class TapStream(Stream):
     def __init__(
-        self, setup: Setup, readers: Readers, passes: int, threads: int, seconds: dict[str, float]
+        self,
+        setup: Setup,
+        open_kernel: Callable[[], Any],
+        reader: TapReader,
+        rivals: Readers,
+        capacity: CapacityWatch,
+        seconds: dict[str, float],
     ) -> None:
-        self._surveyor = _SamplingSurveyor(readers)
+        self._surveyor = _SamplingSurveyor(rivals)
         super().__init__(setup, self._surveyor, seconds)
-        self._reader, self._options = readers(setup.frame_format.guard), (passes, threads)
+        self._open_kernel, self._reader, self._capacity = open_kernel, reader, capacity
         self._kernel: Any = None
         self._was_noise_like = False  # the last frame that showed it either way
 
     def _read(self, block: Array | None, wait: bool) -> None:
         if self._kernel is None:
-            self._kernel = self._reader.open(self._setup, *self._options)
-        searched, seconds = self._kernel.search_ns, self._seconds
+            self._kernel = self._open_kernel()
+        done: list[tuple[Any, ...]] = []
         try:
-            reports = self._kernel.push(block, wait)
+            searched = self._kernel.search_ns
+            self._kernel.push(block, wait, done)
+            self._seconds[STAGES[0]] += 1e-9 * (self._kernel.search_ns - searched)
+            self._pending_from = self._kernel.pending
+        except OtfsError:
+            raise
         except ValueError as error:
             raise OtfsError(str(error)) from error
-        self._clock = time.perf_counter()
-        seconds[STAGES[0]] += 1e-9 * (self._kernel.search_ns - searched)
-        for report in map(FrameReport._make, reports):
-            for stage, spent in zip(STAGES, report.nanoseconds, strict=True):
-                seconds[stage] += 1e-9 * spent
-            if report.has_frame:
-                self._check(report)
-            elif report.match > WEAK_MATCH and not report.is_cut_short:
-                self._watch.miss(round(report.start))
+        finally:
+            self._clock = time.perf_counter()
+            for report in map(FrameReport._make, done):
+                self._take_report(report)
+        self._capacity.check(ended=block is None)
+
+    def _take_report(self, report: FrameReport) -> None:
+        for stage, spent in zip(STAGES, report.nanoseconds, strict=True):
+            self._seconds[stage] += 1e-9 * spent
+        if report.has_frame:
+            self._check(report)
+        elif report.match > WEAK_MATCH and not report.is_cut_short:
+            self._watch.miss(round(report.start))
 
     def _read_last(self) -> None:
         self._read(None, True)
         self._kernel = None
 
     def _check(self, report: FrameReport) -> None:
-        watch, start, noise = self._watch, round(report.start), report.noise
+        watch, start = self._watch, round(report.start)
+        noise = report.noise * (
+            1 - report.left_out
+        )  # what the detector lacks is no sign of trouble
         residual_db = 10 * math.log10(report.misfit + 1e-30)
         jumped = self._noise_jumped(noise, report.power)
         if report.is_clear and not report.is_cut_short:
@@ -65,7 +85,7 @@ class TapStream(Stream):
             self._surveyor.tries, suspect, noise_like = 0, False, False
             self._was_noise_like = False
         else:
-            suspect, noise_like = self._examine(report, residual_db, jumped)
+            suspect, noise_like = self._examine(report, noise, residual_db, jumped)
         watch.centre = report.turns
         watch.judge(start, suspect)
         frame = ReceivedFrame._deferred(
@@ -74,17 +94,21 @@ class TapStream(Stream):
             llr=np.frombuffer(report.llr, np.float32),
             start=start,
             carrier_offset=report.turns * self._setup.symbol_rate + self._setup.carrier_offset,
-            noise_var=noise,
+            noise_var=report.noise,
             residual_db=residual_db,
             damaged=residual_db > POOR_FIT_DB or report.is_cut_short or jumped or noise_like,
             symbols=np.frombuffer(report.estimates, np.complex64),
             _power=report.power,
         )
+        if not (report.is_cut_short or jumped or residual_db > POOR_FIT_DB or watch.doubt):
+            self._capacity.add(report.errors, report.avoidable_errors)
         self._emit(frame, watch.settled and not suspect)
 
-    def _examine(self, report: FrameReport, residual_db: float, jumped: bool) -> tuple[bool, bool]:
+    def _examine(
+        self, report: FrameReport, noise: float, residual_db: float, jumped: bool
+    ) -> tuple[bool, bool]:
         """Whether the frame may have been cut out wrongly, and whether its bits are guesses."""
-        snr_db = 10 * math.log10(report.power / report.noise + 1e-30)
+        snr_db = 10 * math.log10(report.power / (noise + 1e-300) + 1e-30)
         noisier = is_noisier(snr_db, report.match)
         stepped = abs(20 * math.log10(report.gain_step)) > _LEAST_STEP_DB
         suspect = residual_db > SUSPECT_RESIDUAL_DB or noisier or report.match < WEAK_MATCH

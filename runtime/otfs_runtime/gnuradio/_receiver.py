@@ -8,7 +8,8 @@ from gnuradio import gr
 
 from .._arrays import Array
 from .._errors import OtfsError, check_choice
-from .._radio import FrameFormat, ReceivedFrame, Receiver
+from .._files import StrPath
+from .._radio import FrameFormat, ReceivedFrame, Receiver, check_format, load_for
 from ._relay import Packet, Relay
 from ._transmitter import items_per_frame
 
@@ -27,13 +28,26 @@ class ReceiverBlock(Relay):
         items: "bytes" or "bits", as for `TransmitterBlock`, or "soft" for float LLRs. These have
             the sign that GNU Radio's decoders take, ln P(1)/P(0), which is not that of
             `ReceivedFrame.llr`.
+        model, backend: as for `Detector.load`, such as a graph from `export --for-receiver`. By
+            default the shipped model runs on the CPU.
         options: for `Receiver`, such as `threads`, `recording_rate` or `detector`.
     """
 
     def __init__(
-        self, frame_format: FrameFormat | None = None, items: str = "bytes", **options: Any
+        self,
+        frame_format: FrameFormat | None = None,
+        items: str = "bytes",
+        *,
+        model: StrPath | None = None,
+        backend: str = "auto",
+        **options: Any,
     ) -> None:
         check_choice("items", items, ("bytes", "bits", "soft"))
+        if model or backend != "auto":
+            if options.get("detector") is not None:
+                raise OtfsError("detector: give either this, or a model and a backend")
+            threads = options.get("threads", 1)
+            options["detector"] = load_for(check_format(frame_format), model, backend, threads)
         dtypes = (np.complex64, np.float32 if items == "soft" else np.uint8)
         deframer = _Deframer(Receiver(frame_format, **options), items)
         super().__init__(_NAME, dtypes, deframer, "frames")

@@ -1,4 +1,5 @@
-// A frame's taps as the paths of a Channel. That takes a while, so it is done only on demand.
+// A frame's taps as the paths of a Channel. That takes a while, so it is done only for a detector
+// that needs paths, or on demand.
 #pragma once
 
 #include "radio/estimation/tap.h"
@@ -24,7 +25,8 @@ struct PathList {
   std::vector<double> dopplers;
 };
 
-// From 1 to `most` paths, the strongest first. They follow the taps to within the noise.
+// From 1 to `most` paths, the strongest first. If `most` allows, they follow the taps to
+// within the noise.
 PathList fit_paths(const Tables& tables, const Sketch& sketch, int most);
 
 }  // namespace otfs::radio

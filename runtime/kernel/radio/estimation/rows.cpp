@@ -8,15 +8,21 @@ constexpr float kLeastTap = 0.02f;
 
 }  // namespace
 
-Rows::Rows(const Tables& tables)
+Rows::Rows(const Tables& tables, ChannelLimit limit)
     : samples(tables.size),
       tables_(tables),
+      limit_(limit),
       rest_(tables.length, tables.margin()),
       gains_(tables.length),
       known_power_(rest_.re),
       variances_(rest_.re),
       scales_(tables.size) {
   for (int u = 0; u < tables.length; ++u) known_power_[u] = power(tables.known[u]);
+}
+
+Planes Rows::tap(std::size_t index) const {
+  float* re = const_cast<float*>(taps.data()) + 2 * index * tables_.size;
+  return {re, re + tables_.size};
 }
 
 template <class Visit>
@@ -35,17 +41,20 @@ void Rows::choose_taps(const Estimator& estimator) {
   int lowest = estimator.taps()[0]->lag;
   int highest = lowest;
   noise = estimator.residual.noise;
+  left_out = 0;
   kept_.clear();
   for (const Tap* tap : estimator.taps()) {
     const int low = std::min(lowest, tap->lag);
     const int high = std::max(highest, tap->lag);
     noise += tap->fit.error;
-    if (kept_.empty() || (tap->fit.power > floor && high - low < tables_.delay_bins)) {
+    const bool is_wanted = tap->fit.power > floor && high - low < tables_.delay_bins;
+    if (kept_.empty() || (is_wanted && high - low < limit_.span)) {
       kept_.push_back(tap);
       lowest = low;
       highest = high;
     } else {
       noise += tap->fit.power;
+      if (is_wanted) left_out += tap->fit.power;
     }
   }
   std::sort(kept_.begin(), kept_.end());
@@ -74,7 +83,8 @@ void Rows::choose_window() {
   }
   const auto cost = [&](int d) { return early[d] + late[std::min(d + cover, span)]; };
   int best = 0;
-  for (int d = 1; d < span; ++d) best = cost(d) < cost(best) ? d : best;
+  // A later window puts the last samples into the first rows, where a path has another phase.
+  for (int d = 1; d < span && !limit_.paths; ++d) best = cost(d) < cost(best) ? d : best;
   window_ = first_lag + best;
   while (tail_ < tables_.tail && best + tail_ + 1 < span &&
          before[span] - before[best + tail_ + 1] > noise)
@@ -103,6 +113,11 @@ void Rows::weigh_rows() {
     each_run(std::max(tap->lag + tables_.period + tables_.suffix, window_), end, foreign);
   }
   float* const scales = scales_.data();
+  if (limit_.paths) {
+    noise = total(0, tables_.size, [=](int i) { return scales[i]; }) * tables_.bin;
+    scales_.fill(1);
+    return;
+  }
   const float usual = noise;
   for (int i = 0, size = tables_.size; i < size; ++i) scales[i] = std::sqrt(usual / scales[i]);
 }
@@ -132,14 +147,42 @@ void Rows::build(const Estimator& estimator) {
                      Planes(rest_) + tap->lag, gains_);
   samples.clear();
   gather(rest_, window_, end, samples);
-  taps.assign(2 * kept_.size() * size, 0);
-  float* plane = taps.data();
-  for (const Tap* tap : kept_) {
-    tables_.vectors.trace(tap->fit.curve, tables_.at(tap->fit.spread), tables_.length, gains_);
-    gather(Planes(gains_) + -tap->lag, std::max(window_, tap->lag - tables_.prefix),
-           std::min(end, tap->lag + tables_.period + tables_.suffix), {plane, plane + size});
-    plane += 2 * size;
+  taps.assign(2 * kept_.size() * size + kSlack, 0);
+  for (std::size_t i = 0; i < kept_.size(); ++i) {
+    const Tap& each = *kept_[i];
+    tables_.vectors.trace(each.fit.curve, tables_.at(each.fit.spread), tables_.length, gains_);
+    gather(Planes(gains_) + -each.lag, std::max(window_, each.lag - tables_.prefix),
+           std::min(end, each.lag + tables_.period + tables_.suffix), tap(i));
   }
+  if (limit_.paths) reduce_to_paths(estimator);
+}
+
+void Rows::reduce_to_paths(const Estimator& estimator) {
+  Sketch sketch{{}, estimator.residual.noise, 1, 0};
+  for (const Tap* each : kept_)
+    sketch.echoes.push_back({each->lag - first_lag, each->fit.spread, each->fit.curve});
+  paths = fit_paths(tables_, sketch, limit_.paths);
+  const int size = tables_.size;
+  const Planes made = gains_;
+  const Planes tone = rest_;
+  float missed = 0;
+  for (std::size_t i = 0; i < delays.size(); ++i) {
+    gains_.clear();
+    for (std::size_t p = 0; p < paths.delays.size(); ++p) {
+      if (paths.delays[p] != delays[i]) continue;
+      const double turns = paths.dopplers[p] / size;
+      rest_.re.fill(static_cast<float>(paths.gains[p].real()));
+      rest_.im.fill(static_cast<float>(paths.gains[p].imag()));
+      tables_.vectors.rotate(tone, -turns * delays[i], turns, size, tone);
+      tables_.vectors.add_scaled(tone.re, 1, size, made.re);
+      tables_.vectors.add_scaled(tone.im, 1, size, made.im);
+    }
+    const Planes whole = tap(i);
+    missed += total(0, size, [=](int n) { return power(get(whole, n) - get(made, n)); });
+    copy(made, size, whole);
+  }
+  left_out += missed * tables_.bin;
+  noise += missed * tables_.bin;
 }
 
 }  // namespace otfs::radio

@@ -20,6 +20,7 @@ constexpr double kLeastGain = 0.05;
 constexpr double kSmallGain = 2;
 constexpr double kSmallGainShare = 0.05;
 constexpr int kMostSteps = 6;
+constexpr int kMostHalvings = 6;       // of a step that overshoots
 constexpr float kRidge = 1e-5f;        // keeps two close tones from cancelling each other
 constexpr double kDopplerRidge = 0.1;  // nats per step squared, which holds a faint tone in place
 
@@ -108,14 +109,46 @@ void ToneFitter::polish(const Cells& cells, const Series& series, Fit& fit) {
     for (int i = 0; i < 3 * count; ++i) gain += pull[i] * move[i];
     for (int i = 0; i < count; ++i) widest = std::max(widest, std::abs(move[3 * i + 2]));
     if (!(gain > kLeastGain)) return;
-    for (int i = 0; i < count; ++i) {
-      tones[i].re += static_cast<float>(move[3 * i] / widest);
-      tones[i].im += static_cast<float>(move[3 * i + 1] / widest);
-      tones[i].turns += static_cast<float>(move[3 * i + 2] / widest) * tables_.tone_step;
+    const Fit before = fit;
+    for (int halvings = 0;; ++halvings) {
+      for (int i = 0; i < count; ++i) {
+        tones[i].re += static_cast<float>(move[3 * i] / widest);
+        tones[i].im += static_cast<float>(move[3 * i + 1] / widest);
+        tones[i].turns += static_cast<float>(move[3 * i + 2] / widest) * tables_.tone_step;
+      }
+      score(cells, series, fit);
+      if (!backtracks_ || fit.cost < before.cost) break;
+      fit = before;
+      widest *= 2;
+      if (halvings == kMostHalvings) return score(cells, series, fit);
     }
-    score(cells, series, fit);
     if (gain < kSmallGain + kSmallGainShare * (fit.cost - fit.complexity)) return;
   }
+}
+
+bool ToneFitter::add_tone(const Cells& cells, const Series& series, bool near_only, Fit& fit) {
+  if (fit.curve.tone_count >= std::min(kMaxTones, cells.count / 3 + 1)) return false;
+  const Reals& energies = spectrum(cells, series, rest_);
+  int peak = 0;
+  float highest = 0;
+  for (int f = 0; f < tables_.tone_count; ++f) {
+    if (energies[f] <= highest) continue;
+    const bool far = is_far(tables_.tone_turns(f));
+    const float value = !far ? energies[f] : near_only ? 0 : kFarShare * energies[f] - kFarCost;
+    if (value > highest) {
+      highest = value;
+      peak = f;
+    }
+  }
+  if (highest < kLeastEnergy) return false;
+  const Cx amplitude = sums_[peak] / series.precision;
+  Fit more = fit;
+  more.curve.tones[more.curve.tone_count++] = {tables_.tone_turns(peak), amplitude.real(),
+                                               amplitude.imag()};
+  polish(cells, series, more);
+  if (!(more.cost < fit.cost)) return false;
+  fit = more;
+  return true;
 }
 
 Fit ToneFitter::grow(const Cells& cells, const Series& series, const Curve& start, float rival,
@@ -132,35 +165,25 @@ Fit ToneFitter::grow(const Cells& cells, const Series& series, const Curve& star
   } else {
     score(cells, series, best);
   }
-  const int most = std::min(kMaxTones, cells.count / 3 + 1);
-  while (best.curve.tone_count < most && best.complexity + kLeastEnergy < rival) {
-    const Reals& energies = spectrum(cells, series, rest_);
-    int peak = 0;
-    float highest = 0;
-    for (int f = 0; f < tables_.tone_count; ++f) {
-      if (energies[f] <= highest) continue;
-      const bool far = is_far(tables_.tone_turns(f));
-      const float value = !far ? energies[f] : near_only ? 0 : kFarShare * energies[f] - kFarCost;
-      if (value > highest) {
-        highest = value;
-        peak = f;
-      }
-    }
-    if (highest < kLeastEnergy) break;
-    const Cx amplitude = sums_[peak] / series.precision;
-    Fit more = best;
-    more.curve.tones[more.curve.tone_count++] = {tables_.tone_turns(peak), amplitude.real(),
-                                                 amplitude.imag()};
-    polish(cells, series, more);
-    if (!(more.cost < best.cost)) break;
-    best = more;
-  }
+  while (best.complexity + kLeastEnergy < rival && add_tone(cells, series, near_only, best))
+    continue;
   return best;
+}
+
+std::vector<Fit> ToneFitter::each_count(const Cells& cells, const Series& series, float centre) {
+  centre_ = centre;
+  backtracks_ = true;
+  Fit fit;
+  score(cells, series, fit);
+  std::vector<Fit> fits{fit};
+  while (add_tone(cells, series, false, fit)) fits.push_back(fit);
+  return fits;
 }
 
 Fit ToneFitter::fit(const Cells& cells, const Series& series, const Curve& start, float centre,
                     float rival) {
   centre_ = centre;
+  backtracks_ = false;
   if (!(series.precision > 0)) return {};
   Fit best = grow(cells, series, start, rival, false);
   // Steps cannot undo a wrong alias, and seldom a wrong split of close tones.

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +28,21 @@ _LEAST_SNR, _LEAD = 5.0, 2.5  # as power ratios: what another setup must reach, 
 
 
 def readers_for(frame_format: FrameFormat, detector: Detector) -> Readers:
-    """Each reader is made when it is first asked for."""
+    """Each reader is made when it is first asked for.
+
+    A graph suits one kind of guard, and a search reads some dozens of setups. So that takes the
+    kernel's shipped detector, unless the given one is in the kernel too.
+    """
+
+    @functools.cache
+    def scout() -> Detector:
+        if detector._abilities.runner is not None:
+            return detector
+        grid = (frame_format.delay_bins, frame_format.doppler_bins)
+        return Detector.load(f"vamp-gnn-{frame_format.modulation}", "native", grid=grid)
+
     return functools.cache(
-        lambda guard: TapReader(dataclasses.replace(frame_format, guard=guard), detector)
+        lambda guard: TapReader(dataclasses.replace(frame_format, guard=guard), scout())
     )
 
 
@@ -42,7 +55,9 @@ def other_sampling(readers: Readers, samples: Array, focus: slice, stated: Setup
         window = swapped(window) if setup.swap_iq != stated.swap_iq else window
         stream, found = readers(setup.frame_format.guard).open(setup, 0, 1), []
         for piece in [*np.array_split(window, len(window) // setup.frame_length + 1), None]:
-            reports = map(FrameReport._make, stream.push(piece, True))
+            done: list[tuple[Any, ...]] = []
+            stream.push(piece, True, done)
+            reports = map(FrameReport._make, done)
             found += [each for each in reports if each.has_frame and not each.is_cut_short]
             if len(found) >= _FRAMES:
                 break

@@ -176,10 +176,14 @@ class FormatWatch:
             self._pause = min(self._pause * (16 if found else 2), _LONGEST_PAUSE)
             self._next_survey = self._frames + self._pause // 2
 
-    def check_silence(self, ended: bool) -> None:
-        """Survey a stretch in which no frame was found: it may hold frames of another format."""
+    def check_silence(self, ended: bool, pending_from: int | None) -> None:
+        """Survey a stretch in which no frame was found: it may hold frames of another format.
+
+        The samples from `pending_from` on hold a frame that is still being read.
+        """
         length, unread = self._length, self._end - self._quiet
-        if unread >= (_WINDOW + length if not ended else length if self._found else 1):
+        silent = unread if pending_from is None else pending_from - self._quiet
+        if silent >= (_WINDOW + length if not ended else length if self._found else 1):
             samples = np.concatenate(self._blocks)[-unread:]
             self._quiet, self._windows = self._end - (0 if ended else 2 * length), self._windows + 1
             loudness = float(_loudness(samples).max())

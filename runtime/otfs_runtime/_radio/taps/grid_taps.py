@@ -10,9 +10,9 @@ from ..._backends import kernel
 from ..._detector import Detector
 from ..._errors import OtfsError
 from ..._signal import Guard, TapChannel, to_samples
+from .detectors import connect, tables_for
 from .pilot_paths import PathFinder, guards_of
 from .tables import PULSE_TAILS, describe_frame
-from .tap_reader import can_read_taps, runner_of
 
 _PASSES = 20
 
@@ -34,7 +34,7 @@ def estimate_taps(
     detector: Detector, y: Array, pilots: Array, mask: Array, guard: Guard | None
 ) -> GridTaps:
     """For y [B, A, N, M], and `pilots` and `mask` [B, N, M]. No guard stands for ideal pulses."""
-    if not can_read_taps(detector):
+    if detector._abilities.runner is None:
         raise OtfsError(
             "the channel is estimated from pilots by the native back end, which is not available; "
             "see `otfs-deploy info`"
@@ -66,7 +66,7 @@ class _CyclicFrame:
     """Each block that wraps, with what its echoes bring in from before and after laid beside it."""
 
     def __init__(self, detector: Detector, pilots: Array, mask: Array, guard: Guard | None) -> None:
-        self._pilots, self._mask, self._runner = pilots, mask, runner_of(detector)
+        self._pilots, self._mask = pilots, mask
         slots, size = mask.shape
         self._reach = reach = min(
             max(guards_of(pilots, mask)[0], size // 8) + PULSE_TAILS, (size - 1) // 2
@@ -95,7 +95,7 @@ class _CyclicFrame:
             suffix=suffix,
             heard=heard,
         )
-        self._tables = kernel().Tables(described, self._runner)
+        self._detector = connect(tables_for(described, detector), described, detector)
         self._finder = PathFinder(described, self._window, pilots, mask)
 
     def matches(self, pilots: Array, mask: Array) -> bool:
@@ -109,7 +109,7 @@ class _CyclicFrame:
         # The kernel's own start takes data for white noise, which hides a weak pilot.
         paths, left = self._finder.find(unit)
         tried = [
-            kernel().estimate_gains(self._tables, self._runner, symbols, start, left, _PASSES)
+            kernel().estimate_gains(self._detector, symbols, start, left, _PASSES)
             for start in [[], paths][: 1 + bool(paths)]
         ]
         if not any(tried):

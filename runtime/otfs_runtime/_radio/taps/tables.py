@@ -49,6 +49,11 @@ class FrameDescription:
     spreads: list[Spread]
 
 
+def reach_of(frame_format: FrameFormat) -> int:
+    """How far to each side of the strongest tap others are sought."""
+    return min(frame_format.max_delay + PULSE_TAILS, frame_format.delay_bins - 1)
+
+
 def describe_air_frame(frame_format: FrameFormat, *, preamble: bool = True) -> FrameDescription:
     """Without `preamble`, that counts as unknown data, and only the pilot tells the channel."""
     size, slots, guard = frame_format.delay_bins, frame_format.doppler_bins, frame_format._guard
@@ -67,7 +72,7 @@ def describe_air_frame(frame_format: FrameFormat, *, preamble: bool = True) -> F
         blocks=len(chirps) + blocks,
         preamble=len(chirps) * preamble,
         max_delay=frame_format.max_delay,
-        reach=min(frame_format.max_delay + PULSE_TAILS, size - 1),
+        reach=reach_of(frame_format),
         prefix=guard.length * guard._is_prefix,
         tail=guard.length * (frame_format.guard == "frame-zp"),
     )

@@ -11,6 +11,8 @@ from ..._detector import Detector
 from ..._signal import Channel, Taps
 from ..air.format import PREAMBLE_SIGNS, FrameFormat
 from ..setup import Setup
+from .capacity import wrap_of
+from .detectors import connect, tables_for
 from .tables import describe_air_frame
 
 STAGES = (
@@ -39,6 +41,8 @@ class FrameReport(NamedTuple):
     misfit: float
     errors: float
     gain_step: float
+    left_out: float
+    avoidable_errors: float
     bits: bytearray
     llr: bytearray
     estimates: bytearray
@@ -47,43 +51,33 @@ class FrameReport(NamedTuple):
     nanoseconds: list[float]
 
 
-def can_read_taps(detector: Detector) -> bool:
-    spec = detector.spec
-    return detector.backend == "native" and spec.family == "vamp-gnn" and spec.antennas == 1
-
-
-def runner_of(detector: Detector) -> Any:
-    assert detector._native is not None
-    return detector._native.runner
+def search_settings(setup: Setup) -> tuple[tuple[int, ...], float, int]:
+    """The `signs`, `range` and `slack` of the kernel's radio/stream.h."""
+    frame_format, widest = setup.frame_format, min(_SEARCH_HZ / setup.symbol_rate, _WIDEST_RANGE)
+    # An offset moves a chirp's peak by as many symbols as it makes turns in that chirp.
+    if frame_format.custom_preamble is not None:
+        return (), widest, math.ceil(widest * frame_format._preamble_length * 2) + 2
+    widest = max(widest, _USUAL_RANGE)
+    return PREAMBLE_SIGNS, widest, math.ceil(widest * frame_format.segment_length) + 2
 
 
 class TapReader:
     """The tables for one frame format and detector, which any number of streams share."""
 
     def __init__(self, frame_format: FrameFormat, detector: Detector) -> None:
-        self._format, self._runner = frame_format, runner_of(detector)
-        self._tables = kernel().Tables(describe_air_frame(frame_format), self._runner)
+        self._format, self._detector = frame_format, detector
+        self._frame = describe_air_frame(frame_format)
+        self._tables = tables_for(self._frame, detector)
         self._most_paths = detector.spec.max_paths
         self._pilots_only: Any = None
 
     def open(self, setup: Setup, passes: int, threads: int) -> Any:
-        """A new stream. Its `push(samples, wait)` gives `FrameReport`s as tuples; None ends it."""
-        frame_format, widest = self._format, min(_SEARCH_HZ / setup.symbol_rate, _WIDEST_RANGE)
-        # An offset moves a chirp's peak by as many symbols as it makes turns in that chirp.
-        signs: tuple[int, ...]
-        if frame_format.custom_preamble is None:
-            signs, chirp, widest = (
-                PREAMBLE_SIGNS,
-                frame_format.segment_length,
-                max(widest, _USUAL_RANGE),
-            )
-        else:
-            signs, chirp = (), frame_format._preamble_length
-        slack = math.ceil(widest * chirp * (1 if signs else 2)) + 2
+        """A new stream. Its `push(samples, wait, reports)` adds `FrameReport`s to that list, as
+        tuples. None in place of the samples ends it."""
+        detector = connect(self._tables, self._frame, self._detector)
         return kernel().Stream(
-            self._tables, self._runner, setup.step, setup.receive_filter, signs, widest, slack,
-            passes, threads,
-        )  # fmt: skip
+            detector, setup.step, setup.receive_filter, *search_settings(setup), passes, threads
+        )
 
     def paths(self, sketch: object) -> Channel:
         gains, delays, dopplers = self._tables.paths(sketch, self._most_paths)
@@ -96,16 +90,14 @@ class TapReader:
         frame_format = self._format
         if self._pilots_only is None:
             described = describe_air_frame(frame_format, preamble=False)
-            self._pilots_only = kernel().Tables(described, self._runner)
+            self._pilots_only = tables_for(described, self._detector)
         symbols = np.frombuffer(report.symbols, np.complex64)
-        found = kernel().estimate_rows(self._pilots_only, self._runner, symbols)
+        found = kernel().estimate_rows(self._pilots_only, symbols)
         if found is None:
             return None
         samples, planes, delays, noise_var = found
-        period = frame_format.delay_bins * (
-            1 if frame_format.guard == "slot-cp" else frame_format.doppler_bins
-        )
-        taps = Taps(_joined(planes, len(delays)), np.array(delays), period)
+        slots = 1 if wrap_of(frame_format) == "slot" else frame_format.doppler_bins
+        taps = Taps(_joined(planes, len(delays)), np.array(delays), slots * frame_format.delay_bins)
         return np.frombuffer(samples, np.complex64), taps, noise_var
 
 

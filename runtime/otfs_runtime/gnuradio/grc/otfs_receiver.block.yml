@@ -35,6 +35,17 @@ parameters:
   label: Threads
   dtype: int
   default: '1'
+- id: model
+  label: Model
+  dtype: file_open
+  default: ''
+  hide: part
+- id: backend
+  label: Back End
+  dtype: enum
+  default: auto
+  options: [auto, native, onnxruntime, cuda, tensorrt]
+  hide: part
 
 inputs:
 - domain: stream
@@ -59,12 +70,14 @@ templates:
         recording_rate=${recording_rate},
         carrier_offset=${carrier_offset},
         swap_iq=${swap_iq},
-        threads=${threads})
+        threads=${threads},
+        model=${model},
+        backend='${backend}')
 
 documentation: |-
   Finds OTFS frames, estimates their channels and detects them.
 
-  Frame Format is the ID of an OTFS Frame Format block. Soft bits are ln P(1)/P(0), as GNU Radio's decoders take them. Input Rate is the radio's sample rate, or None if it is the format's. Carrier Offset is a known offset to remove; the receiver finds a moderate one itself.
+  Frame Format is the ID of an OTFS Frame Format block. Soft bits are ln P(1)/P(0), as GNU Radio's decoders take them. Input Rate is the radio's sample rate, or None if it is the format's. Carrier Offset is a known offset to remove; the receiver finds a moderate one itself. Model is a file from `otfs-deploy export --for-receiver`, or empty for the shipped model. Back End chooses what runs it.
 
   The first item of each frame has the tags packet_len, start, snr_db, carrier_offset and damaged. It also has doubt if the signal seems to be in another format. The port "frames" sends each frame as a PDU with the same keys.
 
