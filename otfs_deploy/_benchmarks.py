@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from otfs_bench import Point, Table, sweep
@@ -125,6 +126,11 @@ def latency(
     quiet: bool,
 ) -> list[Table]:
     snrs = snr_db or [WORKING_SNR_DB[modulation]]
+    # A user's graph of taps is timed as it is. Given paths, it would be exported again for those.
+    files = [model for name in detectors or () if Path(model := split(name)[0]).is_file()]
+    forms = {(spec.max_taps, spec.wrap) for spec in (open_graph(each).spec for each in files)}
+    if not taps and len(forms) == 1 and (form := forms.pop())[0]:
+        taps, wrap = [form[0]], [form[1]]
     links = [
         Link(
             modulation=modulation,
@@ -133,9 +139,9 @@ def latency(
             delay_bins=m,
             doppler_bins=n,
             paths=count,
-            **form,
+            **settings,
         )
-        for (m, n), snr, count, form, each in product(
+        for (m, n), snr, count, settings, each in product(
             grid, snrs, paths, _tap_forms(taps, wrap), antennas
         )
     ]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from otfs_bench._report import Row
 
-from .tables import Drawer, Read, markdown, number, one
+from .tables import Drawer, Read, markdown, number, one, pivot
 
 _RUNS = {
     "receiver": "The paper's channel",
@@ -75,8 +75,22 @@ def _delay(read: Read) -> str:
     return markdown(["Delay in µs", *_RUNS.values()], lines)
 
 
+def _back_ends(read: Read) -> str:
+    def cell(rows: list[Row]) -> str:
+        (row,) = rows
+        ber = f"{row['ber']:.2e}".replace("e-0", "e-")
+        return f"{ber} at {row['MS/s']:.2f}" + (" (warns)" if row["warned"] else "")
+
+    names = dict(zip(("paper", "eva", "etu"), _RUNS.values(), strict=True))
+    rows = read("receiver-back-ends").rows("back ends")
+    return pivot(
+        rows, ["Detector"], lambda row: [row["detector"]], lambda row: names[row["channel"]], cell
+    )
+
+
 TABLES: dict[str, Drawer] = {
     "receiver-ber": _ber,
+    "receiver-back-ends": _back_ends,
     "receiver-speed": _speed,
     "receiver-stages": _stages,
     "receiver-delay": _delay,

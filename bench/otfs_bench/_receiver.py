@@ -53,7 +53,10 @@ def receiver_tables(
     )
     detectors = {count: load(frame_format, threads=count) for count in {1, *threads}}
     receiver = Receiver(frame_format, detectors[1])
-    air, reference = _Air(frame_format, link, frames, seed, progress), load_for(frame_format)
+    air, reference = (
+        SimulatedAir(frame_format, link, frames, seed, progress),
+        load_for(frame_format),
+    )
     genie = air.genie_errors(reference, progress)
     cases = [_Run(receiver.estimator, 8, count, size) for size in chunks for count in threads]
     cases += [
@@ -89,7 +92,7 @@ def receiver_tables(
     return tables
 
 
-class _Air:
+class SimulatedAir:
     """Frames that follow each other closely, so that the speed is that of a full channel."""
 
     def __init__(
@@ -122,6 +125,15 @@ class _Air:
             int(distances.argmin()) if distances.min() <= 4 * self.frame_format.max_delay else None
         )
 
+    def paired(self, found: list[ReceivedFrame]) -> dict[int, ReceivedFrame]:
+        return {index: frame for frame in found if (index := self.index_of(frame)) is not None}
+
+    def errors(self, found: list[ReceivedFrame]) -> int:
+        """A missed frame counts as half wrong."""
+        nearest = self.paired(found)
+        wrong = sum(int((frame.bits != self.bits[index]).sum()) for index, frame in nearest.items())
+        return wrong + (len(self.bits) - len(nearest)) * self.frame_format.bits_per_frame // 2
+
     def genie_errors(self, detector: Detector, progress: bool) -> int:
         """The genie is also spared the echoes that pass the prefix, which no receiver is."""
         frame_format, mask, errors = self.frame_format, self.frame_format.data_mask, 0
@@ -148,15 +160,13 @@ def _wrapped_echoes(frame_format: FrameFormat, bits: Array, taps: Array) -> Arra
     return change
 
 
-def _measure(air: _Air, detector: Detector, case: _Run, genie: int) -> Row:
+def _measure(air: SimulatedAir, detector: Detector, case: _Run, genie: int) -> Row:
     receiver = Receiver(air.frame_format, detector, refine=case.refine, estimator=case.estimator)
     chunks, count = air.chunks(case.chunk), len(air.bits)
     begun = time.perf_counter()
     found = list(receiver.receive(chunks))
     rate = len(air.samples) / (time.perf_counter() - begun)
-    nearest = {index: frame for frame in found if (index := air.index_of(frame)) is not None}
-    errors = sum(int((frame.bits != air.bits[index]).sum()) for index, frame in nearest.items())
-    errors += (count - len(nearest)) * air.frame_format.bits_per_frame // 2
+    nearest, errors = air.paired(found), air.errors(found)
     return (
         case._asdict()
         | {"missed": count - len(nearest), "false": len(found) - len(nearest)}
@@ -166,7 +176,7 @@ def _measure(air: _Air, detector: Detector, case: _Run, genie: int) -> Row:
     )
 
 
-def _delay_table(air: _Air, receiver: Receiver) -> Table:
+def _delay_table(air: SimulatedAir, receiver: Receiver) -> Table:
     """As if each chunk came at its time on the air, and waited while the receiver was busy.
 
     A chunk's time is its median over the rounds, which leaves out the operating system's pauses.

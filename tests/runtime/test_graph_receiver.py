@@ -286,6 +286,12 @@ def test_the_numpy_receiver_never_runs_without_a_warning(graph, monkeypatch):
         Receiver(FORMAT, detector, estimator="taps")
 
 
+def test_bench_latency_times_the_graph_itself(cli, graph, monkeypatch):
+    monkeypatch.setattr("otfs_deploy._export.export_model", lambda *_: pytest.fail("exported anew"))
+    few = ("--seconds", 0.01, "--ber-frames", 0, "--no-memory")
+    assert "rx.onnx" in cli("bench", "latency", "--detectors", f"{graph}@onnxruntime", *few)
+
+
 def test_bench_receiver_takes_a_graph(cli, graph):
     few = ("--frames", 4, "--threads", 1, "--chunks", 9000, "--profile", "eva")
     output = cli("bench", "receiver", "--model", graph, "--backend", "onnxruntime", *few)

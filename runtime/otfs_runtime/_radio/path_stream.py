@@ -1,4 +1,4 @@
-"""A stream read in NumPy, with paths estimated from the pilot. It serves any detector."""
+"""A stream read in NumPy, with paths estimated from the pilot. It needs no kernel."""
 
 import dataclasses
 import time
