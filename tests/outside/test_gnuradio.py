@@ -374,7 +374,7 @@ def test_a_graph_receives_what_gnu_radio_shaped_faded_and_offset(tmp_path, graph
         filters.interp_fir_filter_ccf(2, pulse),
         fading(SHAPED, 500),
         channel(28, SHAPED, hertz=-23e3, ppm=20),
-        blocks.complex_to_interleaved_char(False, 100),
+        blocks.complex_to_interleaved_char(False, 60),
     )
     Flow(symbols * AMPLITUDE / symbols.std(), *chain).run().tofile(tmp_path / "air.ci8")
     flags = ("--modulation", "qpsk", "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
