@@ -1,6 +1,7 @@
 """The bench commands' work: `otfs_bench` joined to the catalogue's detectors."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import product
@@ -9,6 +10,7 @@ from typing import Any
 
 from otfs_bench import Point, Table, sweep
 from otfs_bench._calibration import calibration
+from otfs_bench._engines import engine_table
 from otfs_bench._flops import flops_tables
 from otfs_bench._latency import Case, latency_table, measure_latency
 from otfs_bench._paper import paper_points, paper_tables
@@ -18,12 +20,14 @@ from otfs_bench._report import Row
 from otfs_bench._stages import published_stage_rows, stage_row
 from otfs_bench._sweep import ber_table
 from otfs_runtime import Link, OtfsError
-from otfs_runtime._model import FAMILIES, open_graph, open_model
+from otfs_runtime._backends import find_library
+from otfs_runtime._model import FAMILIES, SHIPPED_NAMES, open_graph, open_model
 from otfs_runtime._progress import progress_bar
 from otfs_runtime._radio import load_for
 from otfs_runtime._signal import check_used, tap_link_settings, unused_settings
 
-from ._catalog import expand, fingerprint, open_detector, split
+from ._catalog import expand, exported, fingerprint, open_detector, split
+from ._extras import has_torch
 
 _Grid = tuple[int, int]
 _SWEPT = (
@@ -89,8 +93,26 @@ def paper(
     return paper_tables(rows[:count], rows[count:])
 
 
-def flops(models: Sequence[str], frames: int, seed: int, quiet: bool) -> list[Table]:
-    return flops_tables({name: open_graph(name) for name in models}, frames, seed, not quiet)
+def flops(
+    models: Sequence[str], engines: bool | None, frames: int, seed: int, quiet: bool
+) -> list[Table]:
+    """By default, engines are built if TensorRT is installed."""
+    files = {name: open_graph(name) for name in models}
+    tables = flops_tables(files, frames, seed, not quiet)
+    if engines is None:
+        try:
+            find_library()
+        except OtfsError as error:
+            warnings.warn(f"no engine's layers are counted: {error}", stacklevel=1)
+            return tables
+    if engines is False:
+        return tables
+    # A user's file is built as it is. A shipped model is what `export --engine` makes of it.
+    if has_torch():
+        files |= {
+            name: exported(files[name], "tensorrt") for name in models if name in SHIPPED_NAMES
+        }
+    return [*tables, engine_table(files, not quiet)]
 
 
 def _fastest_twin(name: str, link: Link) -> str:

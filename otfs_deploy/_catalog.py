@@ -139,10 +139,14 @@ def _graph(model: str, wanted: _Wanted, needs_graph: bool) -> ModelFile:
     if not needs_graph or (spec == file.spec and file.data):
         return dataclasses.replace(file, spec=spec)
     need_torch(f"a graph of {model} at this size")
+    return exported(dataclasses.replace(file, spec=spec), file.target)
+
+
+def exported(file: ModelFile, target: str) -> ModelFile:
+    """A new graph from the spec and weights of `file`."""
     from ._export import export_model
     from ._torch_backend import from_file
 
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.onnx")
-        export_model(from_file(dataclasses.replace(file, spec=spec)), path, file.training)
+        export_model(from_file(file), path := Path(folder, "model.onnx"), file.training, target)
         return open_graph(path)

@@ -29,6 +29,7 @@ def describe(source: str) -> dict[str, Any]:
         }
         return {"kind": "TensorRT engine"} | facts | built | {"batch": f"1 to {model.max_batch}"}
     sizes = {
+        "shaped for": model.target,
         "graph nodes": model.operators().total(),
         "weights": sum(each.size for name, each in model.weights.items() if name != "factors"),
         "sha256": model.checksum,

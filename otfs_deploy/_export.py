@@ -5,13 +5,18 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from torch import Tensor, nn
+
 from otfs_export import export_onnx
 from otfs_runtime import FrameFormat, OtfsError
+from otfs_runtime._errors import check_choice
 from otfs_runtime._files import StrPath, check_output
+from otfs_runtime._model import TARGETS
 from otfs_runtime._radio import check_format, receiver_spec
 
 from ._checkpoint import Checkpoint
 from ._models import UnrolledDetector
+from ._models.forms import for_target
 from ._torch_backend import as_detector, respecify
 
 
@@ -29,6 +34,7 @@ def export(
     wrap: str | None = None,
     prior: bool | None = None,
     for_receiver: FrameFormat | None = None,
+    target: str = TARGETS[0],
 ) -> None:
     """Export a model to ONNX. The file is written only if its graph matches torch.
 
@@ -48,8 +54,12 @@ def export(
         prior: make a graph that takes prior LLRs.
         for_receiver: make the graph that a `Receiver` of this format needs. That sets the grid and
             the wrap, and gives `max_taps` and `max_paths` their defaults.
+        target: the runtime that the graph is shaped for. Every back end runs either form, with the
+            same results. "onnxruntime" is the faster one on a CPU and on `cuda`, and "tensorrt"
+            makes an engine of less than half the layers.
     """
     check_output(output, (".onnx",))
+    check_choice("target", target, TARGETS)
     checkpoint = Checkpoint.load(model)
     usual = checkpoint.model.spec
     if for_receiver is not None:
@@ -71,12 +81,26 @@ def export(
             if (given := getattr(spec, name)) != (needed := getattr(usual, name)):
                 raise OtfsError(f"{name}: the receiver needs {needed} for its format, not {given}")
     training = {"recipe": checkpoint.recipe._stored(), "step": checkpoint.step}
-    export_model(respecify(checkpoint.model, spec), output, training)
+    export_model(respecify(checkpoint.model, spec), output, training, target)
 
 
-def export_model(model: UnrolledDetector, output: StrPath, training: Mapping[str, Any]) -> None:
+class _Shaped(nn.Module):
+    """A model whose `forward` takes the form for one target."""
+
+    def __init__(self, model: UnrolledDetector, target: str) -> None:
+        super().__init__()
+        self.model, self._target = model, target
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+        with for_target(self._target):
+            return self.model.forward(*tensors)
+
+
+def export_model(
+    model: UnrolledDetector, output: StrPath, training: Mapping[str, Any], target: str = TARGETS[0]
+) -> None:
     """Export an fp32 torch model at the size and precision in its spec."""
-    module = copy.deepcopy(model)
+    module = _Shaped(copy.deepcopy(model), target)
     if model.spec.precision == "fp16":
-        module.gnn.half()
-    export_onnx(module, as_detector(model), output, model.stored_weights(), training)
+        module.model.gnn.half()
+    export_onnx(module, as_detector(model), output, model.stored_weights(), training, target)

@@ -1,7 +1,7 @@
 """Parity of one back end with the best reference here, and the whole set-up check."""
 
+import contextlib
 import dataclasses
-import functools
 import math
 import tempfile
 import time
@@ -10,12 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_bench._parity import WORKING_SNR_DB, Parity, parity
+from otfs_bench._parity import WORKING_SNR_DB, Parity, compare, detect_frames, parity
+from otfs_bench._reference_file import ReferenceFile, saving
 from otfs_bench._report import environment
 from otfs_export import build_engine
 from otfs_runtime import Detector, Link, ModelSpec, OtfsError, backend_status
-from otfs_runtime._backends import find_library
-from otfs_runtime._files import StrPath
+from otfs_runtime._backends import can_resize, find_library, usual_effort
+from otfs_runtime._files import StrPath, check_output
 from otfs_runtime._model import EngineFile, open_graph, open_model
 from otfs_runtime._signal import tap_link_settings
 
@@ -48,6 +49,7 @@ def check_parity(
     snr_db: float | None = None,
     seed: int = 0,
     source: StrPath | None = None,
+    save: StrPath | None = None,
     progress: bool = False,
 ) -> Parity:
     """Compare a back end with torch or, where torch is absent, with ONNX Runtime on the CPU.
@@ -55,9 +57,16 @@ def check_parity(
     Args:
         model: a shipped name, checkpoint, ONNX file or engine.
         source: an engine's ONNX file, if it does not lie beside it.
+        save: an `.npz` file for the reference's inputs and outputs; see `check_saved_parity`.
         progress: show how far a long run is, on standard error.
     """
+    if save is not None:
+        check_output(save, (".npz",))
     if Path(model).suffix == ".safetensors":
+        if save is not None:
+            raise OtfsError(
+                "save: a reference belongs to one exported file, so export the model first"
+            )
         need_torch("parity of a checkpoint")
         from ._export import export
 
@@ -81,19 +90,44 @@ def check_parity(
     else:
         source = model
     link = working_link(candidate.spec, paths, snr_db)
-    return _both_efforts(candidate, source, link, frames, seed, progress)
+    return _both_efforts(candidate, source, link, frames, seed, progress, save)
+
+
+def check_saved_parity(model: StrPath, backend: str, path: StrPath) -> Parity:
+    """Compare a back end with a file that `check_parity` saved. That needs no other back end."""
+    saved, opened = ReferenceFile(path), open_model(model)
+    own = opened.source_checksum if isinstance(opened, EngineFile) else opened.checksum
+    if saved.checksum != own:
+        raise OtfsError(f"reference: {path} was saved for another model than {model}")
+    name = f"{saved.reference} (saved)"
+    result = compare(name, saved, Detector.load(model, backend, effort="fixed"))
+    if usual_effort(opened.spec) == "fixed" or not can_resize(backend, opened):
+        return result
+    return dataclasses.replace(result, adaptive=compare(name, saved, Detector.load(model, backend)))
 
 
 def _both_efforts(
-    candidate: Detector, source: StrPath, link: Link, frames: int, seed: int, progress: bool
+    candidate: Detector,
+    source: StrPath,
+    link: Link,
+    frames: int,
+    seed: int,
+    progress: bool,
+    save: StrPath | None = None,
 ) -> Parity:
     """Fixed effort against the reference, and then any adaptive effort against fixed effort."""
-    compare = functools.partial(parity, link=link, frames=frames, seed=seed, progress=progress)
-    if candidate.effort == "fixed":
-        return compare(_reference(candidate, source), candidate)
-    fixed = Detector.load(source, candidate.backend, effort="fixed")
-    result = compare(_reference(fixed, source), fixed)
-    return dataclasses.replace(result, adaptive=compare(fixed, candidate))
+    is_fixed = candidate.effort == "fixed"
+    fixed = candidate if is_fixed else Detector.load(source, candidate.backend, effort="fixed")
+    reference = _reference(fixed, source)
+    parts = detect_frames(reference, link, frames, seed, progress)
+    if save is not None:
+        parts = saving(save, reference.backend, open_graph(source).checksum, parts)
+    with contextlib.closing(parts):
+        result = compare(reference.backend, parts, fixed)
+    if is_fixed:
+        return result
+    adaptive = parity(fixed, candidate, link, frames, seed, progress=progress)
+    return dataclasses.replace(result, adaptive=adaptive)
 
 
 def _reference(candidate: Detector, source: StrPath) -> Detector:
@@ -105,7 +139,13 @@ def _reference(candidate: Detector, source: StrPath) -> Detector:
         raise OtfsError(
             "backend: without torch, onnxruntime is itself the reference; choose another"
         )
-    return Detector.load(source, _REFERENCE)
+    try:
+        return Detector.load(source, _REFERENCE)
+    except OtfsError as error:
+        raise OtfsError(
+            f"parity needs torch or ONNX Runtime as its reference ({error}). Or run `parity --save "
+            "FILE.npz` on a machine that has one, and give that file to `parity --reference` here"
+        ) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,11 +165,16 @@ def check_setup(model: str, folder: Path, frames: int, required: tuple[str, ...]
     facts = environment()
     versions = ", ".join(f"{name} {version}" for name, version in facts["versions"].items())
     yield Step("machine", "ok", f"{facts['cpu']}; {versions}")
-    source: StrPath = model
+    source = for_engine = model
     if has_torch() and Path(model).suffix != ".onnx":
         from ._export import export
 
-        export(model, source := folder / f"{Path(model).stem}.onnx")
+        export(model, source := str(folder / f"{Path(model).stem}.onnx"))
+        export(
+            model,
+            for_engine := str(folder / f"{Path(model).stem}-tensorrt.onnx"),
+            target="tensorrt",
+        )
         yield Step("export", "ok", f"{source}, checked against torch")
     else:
         yield Step(
@@ -139,7 +184,7 @@ def check_setup(model: str, folder: Path, frames: int, required: tuple[str, ...]
         )
 
     engine = folder / f"{open_graph(source).path.stem}.engine"
-    built = _build(source, engine, "tensorrt" in required)
+    built = _build(for_engine, engine, "tensorrt" in required)
     yield built
     for status in backend_status():
         if not status.available:
@@ -157,10 +202,10 @@ def _build(source: StrPath, engine: Path, required: bool) -> Step:
     except OtfsError as error:
         return Step("engine build", "FAILED" if required else "skipped", str(error))
     try:
-        build_engine(source, engine)
+        size = build_engine(source, engine)
     except OtfsError as error:
         return Step("engine build", "FAILED", str(error))
-    return Step("engine build", "ok", f"{engine}, by {library.name} {library.version}")
+    return Step("engine build", "ok", f"{engine}, by {library.name} {library.version}: {size}")
 
 
 def _try_backend(backend: str, model: StrPath, source: StrPath, frames: int) -> Step:
@@ -181,6 +226,7 @@ def _try_backend(backend: str, model: StrPath, source: StrPath, frames: int) -> 
         return Step(backend, "FAILED", str(error))
     compared = (
         f"parity with {result.reference}: {result.differing} of {result.bits} bits differ, "
+        f"also in batches of {', '.join(map(str, result.by_batch))}; "
         f"BER {result.candidate_errors / result.bits:.2e}"
     )
     if result.adaptive:

@@ -154,12 +154,26 @@ def operations(read: Read) -> str:
         (
             f"`{row['model']}`",
             number(row["nodes"]),
-            number(row["products, gathers and sums"]),
             *(f"{row[key] / 1e6:.1f} M" for key in millions.values()),
         )
         for row in read("operations").rows("graph")
     ]
-    return markdown(("Model", "Graph nodes", "Products, gathers and sums", *millions), lines)
+    return markdown(("Model", "Graph nodes", *millions), lines)
+
+
+def engines(read: Read) -> str:
+    estimates = ("estimated ms for one frame", "estimated frames/s in batches")
+    lines = [
+        (
+            row["model"],
+            f"`{row['shaped for']}`",
+            *(number(row[key]) for key in ("nodes", "layers", "scratch (MB)")),
+            *(row[key] for key in estimates),
+        )
+        for row in read("engines").rows("engines")
+    ]
+    header = ("Graph", "`--target`", "Nodes", "Layers", "Scratch, MB")
+    return markdown((*header, "Estimated ms for one frame", "Estimated frames/s"), lines, labels=2)
 
 
 def neighbours(read: Read) -> str:
@@ -171,6 +185,7 @@ def neighbours(read: Read) -> str:
 
 
 TABLES: dict[str, Drawer] = {
+    "engines": engines,
     "latency": latency,
     "loads": loads,
     "stages": stages,

@@ -24,8 +24,6 @@ _PAPER = ModelSpec(idi_taps=PAPER_IDI_TAPS)
 _NODES = 2 * _PAPER.delay_bins * _PAPER.doppler_bins
 _ARITHMETIC = {"Add", "Sub", "Mul", "Div", "Pow", "Reciprocal"}
 _REDUCTIONS = {"ReduceSum", "ReduceMean", "ReduceMax"}
-# A GPU compiler folds element-wise nodes and reshapes into their neighbours. These it cannot.
-_OWN_KERNEL = {"MatMul", "Conv", "Gather", *_REDUCTIONS}
 
 
 def _dense(*widths: int) -> int:
@@ -88,14 +86,10 @@ def graph_counts(model: ModelFile) -> Row:
             counts["matrix multiply-adds"] += size * inputs[0][-1 if operator == "MatMul" else 1]
         elif operator in _ARITHMETIC or operator in _REDUCTIONS:
             counts["other arithmetic"] += math.prod(inputs[0]) if operator in _REDUCTIONS else size
-        elif operator == "Gather":
+        elif operator.startswith("Gather"):
             counts["values gathered"] += size
-    operators = model.operators()
-    heavy = sum(operators[name] for name in _OWN_KERNEL)
     order = ("matrix multiply-adds", "other arithmetic", "values gathered")
-    return {"nodes": operators.total(), "products, gathers and sums": heavy} | {
-        key: counts[key] for key in order
-    }
+    return {"nodes": model.operators().total()} | {key: counts[key] for key in order}
 
 
 def kernel_multiply_adds(spec: ModelSpec, distinct_delays: float) -> int:

@@ -1,14 +1,17 @@
 """Compare two back ends on the same frames."""
 
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from otfs_runtime import Detector, Link
+from otfs_runtime._arrays import Array
 from otfs_runtime._errors import check_count
 from otfs_runtime._model import batch_for
 from otfs_runtime._progress import progress_bar
-from otfs_runtime._signal import gaussian_prior
+from otfs_runtime._signal import AnyChannel, gaussian_prior
 
 # The SNRs at which each modulation's BER is a few in a thousand on the paper's channel.
 WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "bpsk": 9.0}
@@ -33,6 +36,7 @@ class Parity:
         effort: the candidate's. Adaptive effort is other arithmetic than the reference's, so only
             its BER is judged.
         adaptive: that second check, where a back end has both efforts.
+        by_batch: the check again for each batch size that the candidate treats in its own way.
     """
 
     reference: str
@@ -46,6 +50,7 @@ class Parity:
     worst_llr_error: float
     effort: str = "fixed"
     adaptive: "Parity | None" = None
+    by_batch: "dict[int, Parity]" = field(default_factory=dict, hash=False)
 
     @property
     def failures(self) -> list[str]:
@@ -65,6 +70,11 @@ class Parity:
             f"the LLR error is above {llr:g}": self.llr_error <= llr,
         }
         failures = [failure for failure, holds in checks.items() if not holds]
+        failing = {size: each.failures for size, each in self.by_batch.items() if each.failures}
+        if not failures or len(failing) < len(self.by_batch):
+            failures += [
+                f"in batches of {size}, {one}" for size in failing for one in failing[size]
+            ]
         return failures + (self.adaptive.failures if self.adaptive else [])
 
     def __str__(self) -> str:
@@ -82,9 +92,47 @@ class Parity:
             f"bits that differ: {self.differing} of {self.bits}",
             f"LLR error: {self.llr_error:.1e} of the mean magnitude, "
             f"{self.worst_llr_error:.1e} at worst",
-            f"{self.precision} parity: {verdict}",
         ]
-        return "\n".join(lines[:-1] + ([str(self.adaptive)] if self.adaptive else []) + lines[-1:])
+        if self.by_batch:
+            lines.append(f"batch sizes compared: {', '.join(map(str, self.by_batch))}")
+        if self.adaptive:
+            lines.append(str(self.adaptive))
+        return "\n".join([*lines, f"{self.precision} parity: {verdict}"])
+
+
+@dataclass(frozen=True, eq=False)
+class Detected:
+    """Some frames, and the LLRs that the reference gave for them."""
+
+    y: Array
+    channel: AnyChannel
+    noise_var: float
+    mask: Array | None
+    prior: Array | None
+    bits: Array
+    llr: Array
+
+    def __getitem__(self, frames: Array) -> "Detected":
+        prior = None if self.prior is None else self.prior[frames]
+        picked = (self.y[frames], self.channel[frames], self.noise_var, self.mask, prior)
+        return Detected(*picked, self.bits[frames], self.llr[frames])
+
+
+def detect_frames(
+    reference: Detector, link: Link, frames: int, seed: int, progress: bool = False
+) -> Generator[Detected, None, None]:
+    """New frames of `link`, some dozens at a time."""
+    check_count("frames", frames, 1, 10**9)
+    check_count("seed", seed, 0, 2**63 - 1)
+    rng, step = np.random.default_rng(seed), batch_for(reference.spec, 50 * 1024)
+    with progress_bar(frames, "frame", progress) as bar:
+        for start in range(0, frames, step):
+            batch = link.simulate(min(step, frames - start), rng)
+            prior = gaussian_prior(batch.bits, 1.5, rng) if reference.spec.prior else None
+            given = (batch.y, batch.channel, batch.noise_var)
+            llr = reference.detect(*given, mask=batch.mask, prior=prior).llr
+            yield Detected(*given, batch.mask, prior, batch.bits, llr)
+            bar.update(len(batch.y))
 
 
 def parity(
@@ -97,41 +145,55 @@ def parity(
     progress: bool = False,
 ) -> Parity:
     """Detect `frames` frames of `link` with both detectors, and compare the results."""
-    check_count("frames", frames, 1, 10**9)
-    check_count("seed", seed, 0, 2**63 - 1)
-    rng, step = np.random.default_rng(seed), batch_for(candidate.spec, 50 * 1024)
-    totals, worst = np.zeros(6), 0.0
-    with progress_bar(frames, "frame", progress) as bar:
-        for start in range(0, frames, step):
-            batch = link.simulate(min(step, frames - start), rng)
-            prior = gaussian_prior(batch.bits, 1.5, rng) if candidate.spec.prior else None
-            theirs, ours = (
-                each.detect(batch.y, batch.channel, batch.noise_var, mask=batch.mask, prior=prior)
-                for each in (reference, candidate)
-            )
-            error = abs(ours.llr - theirs.llr)
-            parts = (
-                theirs.bits != batch.bits,
-                ours.bits != batch.bits,
-                ours.bits != theirs.bits,
-                error,
-                abs(theirs.llr),
-            )
-            totals += [
-                batch.bits.size * np.mean(True if batch.mask is None else batch.mask),
-                *(part.sum(dtype=float) for part in parts),
-            ]
-            worst = max(worst, float(error.max()))
-            bar.update(len(batch.y))
-    bits, reference_errors, candidate_errors, differing = map(int, totals[:4])
-    names = (reference.backend, candidate.backend, candidate.spec.precision)
-    return Parity(
-        *names,
-        bits,
-        reference_errors,
-        candidate_errors,
-        differing,
-        totals[4] / totals[5],
-        worst,
-        candidate.effort,
+    return compare(
+        reference.backend, detect_frames(reference, link, frames, seed, progress), candidate
     )
+
+
+def compare(reference: str, parts: Iterable[Detected], candidate: Detector) -> Parity:
+    """A GPU library picks its kernels by the batch size, and can be wrong at one size alone. So the
+    first frames are compared again at each size."""
+    counts, by_batch = _Differences(reference, candidate), {}
+    sizes = candidate._abilities.batch_sizes or sorted({1, candidate._backend.max_batch})
+    for index, part in enumerate(parts):
+        counts.add(part)
+        for size in sizes if index == 0 and candidate.effort == "fixed" else ():
+            own, count = _Differences(reference, candidate), len(part.y)
+            for start in range(0, count, size):
+                own.add(part[np.arange(start, start + size) % count])
+            by_batch[size] = own.result(copies=-(-size // count))
+    return dataclasses.replace(counts.result(), by_batch=by_batch)
+
+
+class _Differences:
+    def __init__(self, reference: str, candidate: Detector) -> None:
+        self._reference, self._candidate = reference, candidate
+        self._totals, self._worst = np.zeros(6), 0.0
+
+    def add(self, part: Detected) -> None:
+        ours = self._candidate.detect(
+            part.y, part.channel, part.noise_var, mask=part.mask, prior=part.prior
+        )
+        error, theirs = abs(ours.llr - part.llr), part.llr < 0
+        terms = (
+            theirs != part.bits,
+            ours.bits != part.bits,
+            ours.bits != theirs,
+            error,
+            abs(part.llr),
+        )
+        self._totals += [
+            part.bits.size * np.mean(True if part.mask is None else part.mask),
+            *(each.sum(dtype=float) for each in terms),
+        ]
+        self._worst = max(self._worst, float(error.max()))
+
+    def result(self, copies: int = 1) -> Parity:
+        """Where a batch held `copies` of a frame, a bit that rounding tips counts once."""
+        candidate, totals = self._candidate, self._totals
+        bits, reference_errors, candidate_errors, differing = (
+            int(each / copies) for each in totals[:4]
+        )
+        names = (self._reference, candidate.backend, candidate.spec.precision)
+        counts = (bits, reference_errors, candidate_errors, differing)
+        return Parity(*names, *counts, totals[4] / totals[5], self._worst, candidate.effort)

@@ -67,7 +67,7 @@ def environment() -> dict[str, Any]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES.split():
         for found in importlib.metadata.distributions(name=package):
-            versions[package] = found.version
+            versions.setdefault(package, found.version)  # the first is the one that imports
     return {"cpu": _cpu_name(), "cores": os.cpu_count(), "versions": versions}
 
 

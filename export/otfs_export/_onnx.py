@@ -12,7 +12,14 @@ from otfs_runtime._arrays import Array
 from otfs_runtime._backends import require_onnxruntime
 from otfs_runtime._errors import require
 from otfs_runtime._files import StrPath, atomic_path
-from otfs_runtime._model import OUTPUTS, frame_shapes, input_shapes, model_metadata, tensor_dtype
+from otfs_runtime._model import (
+    OUTPUTS,
+    TARGETS,
+    frame_shapes,
+    input_shapes,
+    model_metadata,
+    tensor_dtype,
+)
 
 from ._verify import verify
 
@@ -28,6 +35,7 @@ def export_onnx(
     output: StrPath,
     weights: Mapping[str, Array],
     training: Mapping[str, Any],
+    target: str = TARGETS[0],
 ) -> None:
     """Write `module` as an exported model, if its graph agrees with `reference`.
 
@@ -37,6 +45,7 @@ def export_onnx(
             `precision` sets the tolerance.
         weights: what the native back end needs, by name.
         training: how the weights were made, as JSON values.
+        target: the runtime that `module` is shaped for. It is only recorded.
     """
     onnx = require("onnx", "train", "export")
     require_onnxruntime("cpu", "export's check of the graph")
@@ -44,10 +53,10 @@ def export_onnx(
 
     with atomic_path(output) as scratch:
         model = onnx.load_from_string(_trace(module, reference.spec))
-        tidy(model.graph, frame_shapes(reference.spec))
+        tidy(model, frame_shapes(reference.spec))
         model.producer_name, model.producer_version = "otfs-deploy", ""
         metadata = model_metadata(
-            model.graph.SerializeToString(), reference.spec, training, weights
+            model.graph.SerializeToString(), reference.spec, training, weights, target
         )
         onnx.helper.set_model_props(model, metadata)
         onnx.checker.check_model(model)

@@ -3,17 +3,19 @@
 onnxscript's optimiser does the same, but takes half a minute on graphs of this length.
 """
 
-from collections import Counter
 from collections.abc import Mapping
 
 import onnx
-from onnx import GraphProto, NodeProto
+from onnx import GraphProto, ModelProto, NodeProto
+
+from ._products import match_axes
 
 _RESHAPING = ("Reshape", "Unsqueeze")
 
 
-def tidy(graph: GraphProto, shapes: Mapping[str, tuple[int, ...]]) -> None:
-    """Store each constant once, drop or join needless nodes, and give short names and shapes."""
+def tidy(model: ModelProto, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Store each constant once, drop needless nodes, and give short names and shapes."""
+    graph = model.graph
     outputs = {value.name for value in graph.output}
     alias: dict[str, str] = {}
     seen: dict[bytes, list[str]] = {}
@@ -37,13 +39,13 @@ def tidy(graph: GraphProto, shapes: Mapping[str, tuple[int, ...]]) -> None:
             seen[key] = list(node.output)
             producers |= dict.fromkeys(node.output, node)
     _keep_needed(graph, outputs)
-    _join_sums(graph, outputs)
-    _keep_needed(graph, outputs)
-    _rename(graph)
     for value in (*graph.input, *graph.output):
         dims = value.type.tensor_type.shape.dim
         for dim, length in zip(dims[1:], shapes[value.name], strict=True):
             dim.dim_value = length
+    match_axes(model)
+    _keep_needed(graph, outputs)
+    _rename(graph)
 
 
 def _keep_needed(graph: GraphProto, outputs: set[str]) -> None:
@@ -61,19 +63,6 @@ def _keep_needed(graph: GraphProto, outputs: set[str]) -> None:
     for field in ("node", "initializer", "value_info"):
         graph.ClearField(field)
     graph.MergeFrom(kept)
-
-
-def _join_sums(graph: GraphProto, outputs: set[str]) -> None:
-    """Write (a + b) + c as one Sum, which adds in the same order, if nothing else reads a + b."""
-    readers = Counter([*outputs, *(name for node in graph.node for name in node.input)])
-    sums: dict[str, NodeProto] = {}
-    for node in graph.node:
-        if node.op_type != "Add":
-            continue
-        first = node.input[0]
-        if first in sums and readers[first] == 1:
-            node.op_type, node.input[:] = "Sum", [*sums[first].input, node.input[1]]
-        sums[node.output[0]] = node
 
 
 def _rename(graph: GraphProto) -> None:

@@ -138,13 +138,21 @@ def paper(**settings: Any) -> Any:
     help="Shipped names or ONNX files.",
 )
 @click.option(
+    "--engines/--no-engines",
+    default=None,
+    help="Build each model, and count its layers.  [default: if TensorRT is installed]",
+)
+@click.option(
     "--frames", type=click.IntRange(1, 10**6), default=5000, help="Channels to count node pairs on."
 )
 @options.seed
 @options.quiet
 @_reporting()
 def flops(**settings: Any) -> Any:
-    """Count operations: the paper's, and those of the graphs and the kernel that we run."""
+    """Count operations: the paper's, and those of the graphs and the kernel that we run.
+
+    With TensorRT it also counts each engine's layers and scratch memory, and estimates its speed.
+    """
     return _runs().flops(**settings)
 
 

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import otfs_deploy
 from otfs_export import build_engine
 from otfs_runtime import FrameFormat, OtfsError, backend_status
 from otfs_runtime._backends import BACKENDS, DEFAULT_MAX_BATCH, LIBRARIES, find_library
 from otfs_runtime._files import check_output, check_writable
-from otfs_runtime._model import FAMILIES, MAX_BATCH, PRECISIONS, SHIPPED_NAMES, open_graph
+from otfs_runtime._model import FAMILIES, MAX_BATCH, PRECISIONS, SHIPPED_NAMES, TARGETS, open_graph
 from otfs_runtime._signal import LINK_GUARDS, PROFILES, WRAPS
 
 from .._describe import describe
@@ -103,6 +104,11 @@ def train(
     help="The precision of the GNN's layers.",
 )
 @click.option("--engine", is_flag=True, help="Also build FILE.engine with TensorRT.")
+@click.option(
+    "--target",
+    type=click.Choice(TARGETS),
+    help="The runtime to shape the graph for.  [default: tensorrt with --engine, or onnxruntime]",
+)
 @_max_batch
 @click.option(
     "--for-receiver", is_flag=True, help="Make the graph that `receive` needs for the flags below."
@@ -119,17 +125,17 @@ def export(
     """
     check_output(output, (".onnx",))
     changes |= _take_format(model, for_receiver, changes)
-    target = Path(output).with_suffix(".engine") if engine else None
-    if target:
+    changes["target"] = changes["target"] or ("tensorrt" if engine else TARGETS[0])
+    engine_path = Path(output).with_suffix(".engine") if engine else None
+    if engine_path:
         find_library()
-        check_writable(target)
+        check_writable(engine_path)
     otfs_deploy.export(model, output, **changes)
     click.echo(f"wrote {output}, checked against torch")
     if changes["iterations"] or changes["idi_taps"] is not None:
         click.echo(f"these settings change the BER; measure it with: {_ber_command(output)}")
-    if target:
-        build_engine(output, target, max_batch=max_batch)
-        click.echo(f"wrote {target}")
+    if engine_path:
+        _build(output, engine_path, max_batch=max_batch)
 
 
 def _take_format(model: str, for_receiver: bool, keys: dict[str, Any]) -> dict[str, Any]:
@@ -176,8 +182,14 @@ def build(model: str, output: str | None, **settings: Any) -> None:
     """Build a TensorRT engine from MODEL, an ONNX file or a shipped name."""
     ending = ".plan" if settings["bare"] else ".engine"
     target = model.removesuffix(".onnx") + ending if output is None else output
-    build_engine(model, target, **settings)
-    click.echo(f"wrote {target}")
+    _build(model, target, **settings)
+
+
+def _build(model: str, output: str | Path, **settings: Any) -> None:
+    size = build_engine(model, output, **settings)
+    click.echo(f"wrote {output}: {size}")
+    if open_graph(model).target != "tensorrt":
+        click.echo("Note: an export with --target tensorrt makes about half the layers", err=True)
 
 
 @click.command()
@@ -201,13 +213,25 @@ def info(model: str | None) -> None:
 @click.option("--paths", type=int, help="Paths in each channel.  [default: 4]")
 @click.option("--snr-db", type=float, help="Es/N0.  [default: 9, 12, 20 or 26, by modulation]")
 @click.option("--source", help="An engine's ONNX file, if it is not beside it.")
+@click.option("--save", metavar="FILE.npz", help="Keep the reference's inputs and outputs.")
+@click.option("--reference", metavar="FILE.npz", help="Compare with a file from --save.")
 @options.seed
 @options.quiet
-def parity(model: str, backend: str, quiet: bool, **settings: Any) -> None:
-    """Compare a back end with torch, or with ONNX Runtime where torch is absent."""
-    from .._verify import check_parity
+def parity(model: str, backend: str, reference: str | None, quiet: bool, **settings: Any) -> None:
+    """Compare a back end with torch, or with ONNX Runtime where torch is absent.
 
-    result = check_parity(model, backend, progress=not quiet, **settings)
+    For a machine that has neither, --save a file here and give it to --reference there.
+    """
+    from .._verify import check_parity, check_saved_parity
+
+    if reference is None:
+        result = check_parity(model, backend, progress=not quiet, **settings)
+    else:
+        source_of = click.get_current_context().get_parameter_source
+        if given := [name for name in settings if source_of(name) != ParameterSource.DEFAULT]:
+            flag = given[0].replace("_", "-")
+            raise click.UsageError(f"--{flag} does not go with --reference, which holds the frames")
+        result = check_saved_parity(model, backend, reference)
     click.echo(result)
     if result.failures:
         raise OtfsError("; ".join(result.failures))

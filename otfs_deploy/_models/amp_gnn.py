@@ -10,6 +10,7 @@ from otfs_runtime import ModelSpec
 
 from .amp_operators import AmpOperators
 from .base import CORRECTIONS, Iteration, UnrolledDetector
+from .forms import cut_channels
 from .frame import Frame, frame_mean
 from .gnn import Dense, Gnn, as_grid
 from .levels import by_level
@@ -39,19 +40,22 @@ class AmpGnn(UnrolledDetector):
         spec, y, noise_var = self.spec, frame.y, frame.noise_var / 2
         channel = AmpOperators(frame, spec.idi_taps, all_main=spec.idi == "exact")
         neighbours = Neighbours(frame, whole_columns=spec.idi == "exact")
-        row_sums = channel.apply(torch.ones_like(y))[:, 1:]
+        row_sums = channel.row_sums()
         mean, variance, scaled_residual = 0 * y, frame.mask / 2, 0 * y
         state = None
         for _ in range(spec.iterations):
-            predicted, main_predicted = channel.apply(mean).split(1, 1)
-            z_var, main_var = channel.squared(variance).split(1, 1)
+            means, variances = channel.forward(mean, variance)
+            (predicted, main_predicted), (z_var, main_var) = (
+                means.split(1, 1),
+                variances.split(1, 1),
+            )
 
             # AMP, at the received samples: z with its Onsager term, then (y − z)/(ν_z + σ²/2).
             if spec.amp:
                 z_precision = (z_var + noise_var).reciprocal()
                 scaled_residual = (y - predicted + z_var * scaled_residual) * z_precision
             else:
-                z_precision = torch.ones_like(y) / (frame_mean((y - predicted) ** 2) + noise_var)
+                z_precision = (0 * y + 1) / (frame_mean((y - predicted) ** 2) + noise_var)
                 scaled_residual = (y - predicted) * z_precision
 
             # IDI approximation: the Gaussian ζ stands for all that H̃ leaves out.
@@ -59,12 +63,14 @@ class AmpGnn(UnrolledDetector):
                 cleaned = y - (predicted - main_predicted)
                 idi_precision = ((z_var - main_var).clamp(min=0) + noise_var).reciprocal()
             else:
-                cleaned, idi_precision = y, torch.ones_like(y) / noise_var
+                cleaned, idi_precision = y, (0 * y + 1) / noise_var
 
             # Back to the symbols: AMP's (r, ν_r), and ỹᵀh̃, h̃ᵀh̃ and Σe for the GNN.
             weighted = [scaled_residual, cleaned * idi_precision, row_sums * idi_precision]
-            pull, matched, edge_sum = channel.transposed(torch.cat(weighted, 1)).split(1, 1)
-            precisions = channel.squared(torch.cat([z_precision, idi_precision], 1), True)
+            sums, precisions = channel.backward(
+                torch.cat(weighted, 1), torch.cat([z_precision, idi_precision], 1)
+            )
+            pull, matched, edge_sum = sums.split(1, 1)
             r_var, inverse_energy = (precisions + _TINY).reciprocal().split(1, 1)
             estimate = (mean + r_var * pull).clamp(-1e3, 1e3)
 
@@ -100,7 +106,5 @@ class AmpGnn(UnrolledDetector):
             state = gnn.update(message, [attributes], state)
             features = gnn.project(state)
         assert state is not None
-        correction, logits = as_grid(gnn.read(state), estimate).split(
-            [CORRECTIONS, len(self.levels)], 1
-        )
+        correction, logits = cut_channels(as_grid(gnn.read(state), estimate), CORRECTIONS)
         return self.corrected_logits(estimate, r_var, correction) + by_level(logits), state

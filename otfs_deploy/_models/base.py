@@ -11,10 +11,10 @@ from otfs_runtime import ModelSpec, OtfsError, Qam
 from otfs_runtime._arrays import Array
 from otfs_runtime._model import input_shapes
 
+from .forms import frozen, fusing
 from .frame import Frame, frame_mean, normalise, to_grid_layout
 from .gnn import Gnn
-from .levels import by_level, level_axis, mix, on_grid
-from .operators import exporting, frozen
+from .levels import by_level, each_level, level_axis, level_sum, mix, on_grid
 
 MAX_LLR = 60.0
 MAX_PRIOR = 18.0  # so that the priors of three bits leave room below MAX_LLR
@@ -109,40 +109,44 @@ class UnrolledDetector(nn.Module):
 
     def squared_distances(self, estimate: Tensor) -> Tensor:
         """From an estimate [B, 1, M, 2N] to each level."""
-        distance = by_level(estimate) - (self.levels[:, 0] if exporting() else self.levels)
+        distance = by_level(estimate) - each_level(self.levels)
         return distance * distance
 
     def gaussian_logits(self, estimate: Tensor, variance: Tensor) -> Tensor:
         """Log-likelihoods of the levels, for an estimate with that variance on each real axis.
         The variance is one for each frame, or one for each node."""
-        scale = -2 * variance
-        is_shared = int(scale.shape[-1]) == 1
-        return self.squared_distances(estimate) / (scale if is_shared else by_level(scale))
+        return self.squared_distances(estimate) / (-2 * _beside_levels(variance))
 
     def corrected_logits(self, estimate: Tensor, variance: Tensor, correction: Tensor) -> Tensor:
         """`gaussian_logits` after the GNN has moved the estimate and rescaled its variance."""
-        shift, log_scale = correction.split(1, 1)
+        shift, log_scale = torch.split(by_level(correction), 1, level_axis())
         scale = log_scale.clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE).exp()
-        moved = estimate + shift * variance.sqrt()
-        return self.squared_distances(moved) / by_level(-2 * variance * scale)
+        variance = _beside_levels(variance)
+        distance = by_level(estimate) + shift * variance.sqrt() - each_level(self.levels)
+        return distance * distance / (-2 * variance * scale)
 
     def moments(self, logits: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior mean and variance [B, 1, M, 2N]; both are zero where no data was sent."""
         mean, shares = self._mean_and_shares(logits, mask)
-        return mean, on_grid(shares.sum(level_axis(), keepdim=True), mask)
+        return mean, on_grid(level_sum(shares), mask)
 
     def frame_moments(
         self, logits: Tensor, mask: Tensor, data_share: Tensor
     ) -> tuple[Tensor, Tensor]:
         """As `moments`, with the variance averaged over the share of each frame that is data."""
         mean, shares = self._mean_and_shares(logits, mask)
+        if fusing():  # all of a kernel's means must be over the same nodes
+            return mean, frame_mean(level_sum(shares)) / data_share
         return mean, frame_mean(shares) / (data_share / len(self.qam.levels))
 
     def _mean_and_shares(self, logits: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and each level's share of the variance. The variance is half the mean squared
         gap between two draws, in which nothing cancels as it does in E[x²] − E[x]²."""
         weights = _weights(logits)
-        chances = weights * (by_level(mask) / weights.sum(level_axis(), keepdim=True))
+        chances = weights * (by_level(mask) / level_sum(weights))
+        if fusing():  # a mix of the levels would end the kernel
+            mean = level_sum(chances * self.levels)
+            return on_grid(mean, mask), chances * self.squared_distances(mean)
         mean = mix(frozen(self.levels.reshape(1, -1)), chances)
         return on_grid(mean, mask), chances * mix(self.half_squared_gaps, chances)
 
@@ -156,6 +160,10 @@ class UnrolledDetector(nn.Module):
 
 def bounded_prior(prior: Tensor) -> Tensor:
     return prior.clamp(-MAX_PRIOR, MAX_PRIOR)
+
+
+def _beside_levels(variance: Tensor) -> Tensor:
+    return variance if int(variance.shape[-1]) == 1 else by_level(variance)
 
 
 def _weights(logits: Tensor) -> Tensor:

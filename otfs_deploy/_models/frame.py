@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .operators import Basis, Shifts, path_taps
+from .operators import Basis, path_taps
+from .shifts import Shifts, shifts
 
 # The native kernel repeats these bounds. They keep every later step finite in fp32.
 MIN_NOISE, MAX_NOISE = 1e-5, 1e6
@@ -75,9 +76,10 @@ def normalise(inputs: Mapping[str, Tensor], wrap: str = "frame", axes: int = 2) 
         overlap = (flat @ flat.transpose(1, 2)) * same(delays.reshape(-1, count))
         energy = overlap.reshape(-1, antennas, count**2).sum((1, 2), keepdim=True).abs()
         energy, strength = energy / (size * slots), (gains * gains).sum((1, 2), keepdim=True)
-    scale = (1 / torch.sqrt(torch.maximum(energy, 1e-4 * strength + 1e-30)))[..., None]
+    scale = torch.maximum(energy, 1e-4 * strength + 1e-30).sqrt().reciprocal()
     if "taps" not in inputs:
-        paths = PathTensors(gains * scale[..., 0], dopplers)
+        paths = PathTensors(gains * scale, dopplers)
+    scale = scale[..., None]
     # With no channel at all there is nothing to detect, and every output is zero.
     data = (mask * (strength > 0).float()).transpose(1, 2)[:, None]
     noise_var = inputs["noise_var"].reshape(-1, 1, 1, 1)
@@ -91,8 +93,8 @@ def normalise(inputs: Mapping[str, Tensor], wrap: str = "frame", axes: int = 2) 
         taps=taps * scale,
         delays=delays,
         paths=paths,
-        forwards=Shifts(basis, delays, 1, antennas, wrap),
-        backwards=Shifts(basis, delays, -1, antennas, wrap),
+        forwards=shifts(basis, delays, 1, antennas, wrap),
+        backwards=shifts(basis, delays, -1, antennas, wrap),
         prior=_as_nodes(inputs["prior"], axes) if "prior" in inputs else None,
     )
 

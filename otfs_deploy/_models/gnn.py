@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec
 
-from .operators import exporting, frozen
+from .forms import exporting, frozen, fusing, lengths, short_factors, sum_terms
 
 MAX_FEATURE = 16.0
+_MOST_INLINE_WEIGHTS = 144  # a larger layer is worth a kernel of its own
 
 
 class Dense(nn.Linear):
@@ -25,6 +26,16 @@ def _dense(nodes: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         # Runtimes fuse a pointwise convolution with its bias and activation.
         return nn.functional.conv1d(nodes, frozen(weight[:, :, None]), frozen(bias))
     return torch.baddbmm(bias[:, None], weight.expand(len(nodes), -1, -1), nodes)
+
+
+def _inline(nodes: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """As `_dense`. A small layer becomes products and sums, inside the kernel of its neighbours.
+    Of two such layers in a row, the second would work the first out again for each term."""
+    outputs, inputs = (int(length) for length in weight.shape)
+    if not (fusing() and outputs * inputs <= _MOST_INLINE_WEIGHTS and short_factors(inputs)):
+        return _dense(nodes, weight, bias)
+    terms = nodes[:, None] * frozen(weight[..., None])
+    return sum_terms(terms, [outputs], inputs, lengths(nodes)[1:]) + frozen(bias[:, None])
 
 
 class Mlp(nn.ModuleList):
@@ -50,19 +61,43 @@ class Gru(nn.Module):
 
     def forward(self, inputs: list[Tensor], state: Tensor | None) -> Tensor:
         """A `state` of None is all zeros, which leaves nothing to reset or to keep."""
-        # One layer for each gate costs less than cutting a joint layer's output in two.
-        to_reset, to_keep = zip(self.gates.weight.chunk(2), self.gates.bias.chunk(2), strict=True)
         if state is None:
             given = torch.cat(inputs, 1) if len(inputs) > 1 else inputs[0]
+            to_keep = (self.gates.weight[self.size :], self.gates.bias[self.size :])
             gate, fresh = (
                 _dense(given, weight[:, : -self.size], bias)
                 for weight, bias in (to_keep, (self.candidate.weight, self.candidate.bias))
             )
             return (1 - gate.sigmoid()) * fresh.tanh()
-        both = torch.cat([*inputs, state], 1)
-        reset, keep = _dense(both, *to_reset).sigmoid(), _dense(both, *to_keep).sigmoid()
+        reset, keep = torch.split(
+            self.gates(torch.cat([*inputs, state], 1)).sigmoid(), self.size, 1
+        )
         candidate: Tensor = self.candidate(torch.cat([*inputs, reset * state], 1)).tanh()
         return candidate + keep * (state - candidate)
+
+    def after(
+        self, layer: Dense, hidden: Tensor, more: list[Tensor], state: Tensor | None
+    ) -> Tensor:
+        """`self([layer(hidden), *more], state)` in fewer kernels. `layer` folds into the gates, and
+        one layer gives both gates and all of the candidate that the reset gate does not touch."""
+        size, weight = self.size, torch.cat([self.gates.weight, self.candidate.weight])
+        first, others, own = weight.split(
+            [layer.out_features, sum(lengths(each)[0] for each in more), size], 1
+        )
+        bias = torch.cat([self.gates.bias, self.candidate.bias]) + first @ layer.bias
+        to_gates, to_candidate = own.split([2 * size, size])
+        inputs, weights = [hidden, *more], [first @ layer.weight, others]
+        if state is not None:
+            inputs.append(state)
+            weights.append(torch.cat([to_gates, 0 * to_candidate]))
+        given = torch.cat(inputs, 1) if len(inputs) > 1 else hidden
+        reset, keep, candidate = torch.split(_dense(given, torch.cat(weights, 1), bias), size, 1)
+        if state is None:
+            return (1 - keep.sigmoid()) * candidate.tanh()
+        candidate = (
+            candidate + _inline(reset.sigmoid() * state, to_candidate, 0 * bias[:size])
+        ).tanh()
+        return candidate + keep.sigmoid() * (state - candidate)
 
 
 class Gnn(nn.Module):
@@ -87,18 +122,25 @@ class Gnn(nn.Module):
 
     def update(self, message: Tensor, attributes: list[Tensor], state: Tensor | None) -> Tensor:
         """One round after aggregation. Returns the GRU state s, whose projection is u."""
+        if fusing():
+            *layers, last = self.encode
+            assert isinstance(last, Dense)
+            for layer in layers:
+                message = layer(message).relu()
+            return self.gru.after(last, message, attributes, state)
         updated: Tensor = self.gru([self.encode(message), *attributes], state)
         return updated
 
     def read(self, state: Tensor) -> Tensor:
         """The readout of the state's projection, which folds into the readout's first layer."""
-        first, *others = self.readout
+        first, *others, last = self.readout
         assert isinstance(first, Dense)
+        assert isinstance(last, Dense)
         weight, bias = self.project.weight, self.project.bias
         nodes = _dense(state, first.weight @ weight, first.weight @ bias + first.bias)
         for layer in others:
             nodes = layer(nodes.relu())
-        return nodes
+        return _inline(nodes.relu(), last.weight, last.bias)
 
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -4,18 +4,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .convolution import ByDft, ByTable
+from .convolution import ByDft, ByProduct, ByTable
+from .forms import as_nodes, fusing, with_lengths
 from .frame import Frame, same
 from .operators import wrap
+
+_MOST_FUSED_ENTRIES = 128  # beyond that, the DFT saves more arithmetic than its kernels cost
 
 
 class Interference:
     """Sums a value over each node's neighbours, weighted by the squared edges of HᴴH.
 
     An edge J joins real nodes with weight Re²J or Im²J, that is (|J|² ± Re J²)/2. The two terms
-    come out as two channels. The table has K entries, one for each pair of paths or each lag
-    between taps. An entry is a shift in delay and a circulant matrix in Doppler. Edges are taken at
-    the middle delay row.
+    come out as two channels, both doubled. The table has K entries, one for each pair of paths or
+    each lag between taps. An entry is a shift in delay and a circulant matrix in Doppler. Edges are
+    taken at the middle delay row.
 
     Attributes:
         strength: [B, 1, 1, 1], a node's total edge weight. `across_delay` is the part that joins
@@ -54,12 +57,19 @@ class Interference:
             self.steady = (in_time / shared.sum(2, keepdim=True)).split(slots, -1)
 
         # A DFT costs M per node, and a table of neighbours K·N.
-        convolution = ByDft if size <= pairs * slots else ByTable
+        convolution: type[ByDft | ByProduct | ByTable] = ByDft if size <= pairs * slots else ByTable
+        if fusing() and pairs <= _MOST_FUSED_ENTRIES:
+            convolution = ByProduct
+        self._grid = [1, size, 2 * slots]
         self._convolve = convolution(basis, weights, lags)
 
-    def __call__(self, values: Tensor) -> Tensor:
-        """[B, 1, M, 2N] → [B, 2, M, 2N]."""
-        return self._convolve(values)
+    def __call__(self, values: Tensor, mean: Tensor) -> Tensor:
+        """For `values` [B, 1, M, 2N] less a frame's `mean`. Returns [B, 2, M, 2N]."""
+        if not fusing():
+            return self._convolve(values - mean)
+        # The product then need not wait for the mean, which reaches only the first channel.
+        sums = self._convolve(with_lengths(values, self._grid))
+        return as_nodes(sums) - mean * torch.cat([2 * self.strength, 0 * self.strength], 1)
 
 
 def _by_pair(frame: Frame) -> tuple[Tensor, Tensor]:

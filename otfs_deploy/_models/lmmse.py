@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .band import Band
 from .circulant import solve_circulant
+from .forms import as_nodes, barrier, fusing, lengths, total, with_lengths
 from .frame import Frame, frame_mean, same
 from .interference import Interference
-from .operators import adjoint, combine, rotate, spread
+from .operators import rotate
 
 # The channel's power is sampled on a rank-1 lattice over time and frequency, whatever the grid.
 _LATTICE_POINTS, _LATTICE_STEP = 512, 189
@@ -40,26 +42,26 @@ class LmmseStage:
         """`start` is the first solve's first guess, if not zero."""
         self._frame, self._gram, self._steps, self._is_first = frame, gram, steps, True
         basis = frame.basis
-        # Signals in time are held in blocks of rows; see `spread`.
-        self._blocks = math.gcd(basis.delay_bins, 4) if frame.antennas == 1 else 1
-        back = adjoint(frame.taps, frame.backwards)
-        self._taps, self._back_taps = (
-            spread(basis, taps, frame.antennas, self._blocks) for taps in (frame.taps, back)
-        )
+        # Signals in time are held in blocks of rows; see `Shifts`.
+        self._blocks = math.gcd(basis.delay_bins, 4) if frame.antennas == 1 and not fusing() else 1
+        back = frame.backwards.adjoint(frame.taps)
+        self._taps = frame.forwards.weights(frame.taps, self._blocks)
+        self._back_taps = frame.backwards.weights(back, self._blocks)
+        self._finish = frame.forwards.finish
         self._diagonal = self._in_blocks(_diagonal(frame, back))
         self._power = _power_samples(frame)
-        self._y = self._in_blocks(frame.y @ basis.to_time)
+        self._y = self._in_time(frame.y)
         self._solution = self._pull = self._in_blocks(0 * frame.mask)
-        error = self._y
+        self._band = Band(frame, back) if fusing() and Band.suits(frame) else None
+        self._residual = self._finish(self._adjoint(self._y))
         if start is not None:
-            self._solution = self._in_blocks(start @ basis.to_time)
-            error = error - self._forward(self._solution) @ basis.terms_to_time
-        self._residual = self._adjoint(error) @ basis.terms_to_time
+            self._solution = self._in_time(start)
+            self._residual = self._residual - self._gram_times(self._solution)
 
     @property
     def solution(self) -> Tensor:
         """The last solve's x, [B, 1, M, 2N] in the delay-Doppler domain."""
-        return self._as_grid(self._solution @ self._frame.basis.to_doppler)
+        return as_nodes(self._as_grid(self._solution) @ self._frame.basis.to_doppler)
 
     def estimate(
         self,
@@ -77,49 +79,62 @@ class LmmseStage:
         variance if the estimate moves further than the stated one explains; and it counts what the
         solve has left undone, as `unsolved_scale` times the square of its last step.
         """
-        basis, noise_var = self._frame.basis, self._frame.noise_var / 2
+        noise_var = self._frame.noise_var / 2
         hardness = self._gram.across_delay
         if self._is_first:
             hardness = torch.minimum(hardness, 10 * self._gram.across_doppler)
         ridge = noise_var / variance + ridge_floor * hardness.clamp(1e-4, 1)
-        loaded = self._power + ridge
-        response = self._power / loaded
-        gain = frame_mean(response)
-        relative = response / gain
-        uneven = relative - 1
-        ripple = frame_mean(uneven * uneven)
-        noise = noise_var * frame_mean(relative / loaded) / gain
+        gain, ripple, noise = self._filter_moments(ridge, noise_var)
         most, enough = self._steps, 0.0
         if patience:
             most = patience.steps
             enough = patience.tolerance * float((variance * ripple + noise) * gain * gain)
-        last_step = self._solve(self._in_blocks(mean @ basis.to_time), ridge, most, enough)
+        last_step = self._solve(self._in_time(mean), ridge, most, enough)
         move = ((self.solution - mean) / gain).clamp(-1e3, 1e3)
         observed = (frame_mean(move * move) - noise) / (1 + ripple)
         unsolved = unsolved_scale * frame_mean(last_step * last_step)
         return mean + move, torch.maximum(variance, observed) * ripple + noise + unsolved
 
+    def _filter_moments(self, ridge: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The filter's mean response, its relative variance, and the noise that it lets through."""
+        loaded = self._power + ridge
+        response = self._power / loaded
+        gain = frame_mean(response)
+        relative = response / gain
+        uneven = relative - 1
+        return gain, frame_mean(uneven * uneven), noise_var * frame_mean(relative / loaded) / gain
+
     def misfit(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """Hᴴ(y − Hm) and the mean square of y − Hm, for symbols m."""
-        basis = self._frame.basis
-        error = self._y - self._forward(symbols, from_doppler=True) @ basis.terms_to_time
-        pull = self._as_grid(self._adjoint(error) @ basis.terms_to_doppler)
-        return pull, frame_mean(error * error)
+        error = self._y - self._finish(self._forward(symbols, from_doppler=True))
+        pull = self._as_grid(self._finish(self._adjoint(error), self._frame.basis.dft))
+        return as_nodes(pull), frame_mean(error * error)
+
+    def _gram_times(self, x: Tensor) -> Tensor:
+        """HᴴHx, in time."""
+        if self._band:
+            return self._band(x)
+        width = 2 * self._frame.basis.doppler_bins
+        return self._finish(self._adjoint(barrier(self._forward(x), width)))
 
     def _forward(self, x: Tensor, from_doppler: bool = False) -> Tensor:
-        return combine(self._frame.forwards(x, from_doppler, blocks=self._blocks), self._taps)
+        return self._frame.forwards.apply(x, self._taps, from_doppler, blocks=self._blocks)
 
     def _adjoint(self, x: Tensor) -> Tensor:
-        each = combine(self._frame.backwards(x, blocks=self._blocks), self._back_taps)
-        return each if self._frame.antennas == 1 else each.sum(1, keepdim=True)
+        each = self._frame.backwards.apply(x, self._back_taps, blocks=self._blocks)
+        return each if self._frame.antennas == 1 else total(each, 1)
+
+    def _in_time(self, x: Tensor) -> Tensor:
+        return self._in_blocks(self._as_grid(x) @ self._frame.basis.to_time)
 
     def _in_blocks(self, x: Tensor) -> Tensor:
         rows, width = self._frame.basis.delay_bins // self._blocks, int(x.shape[-1])
-        return x if self._blocks == 1 else x.reshape(-1, self._blocks, rows, width)
+        return as_nodes(x) if self._blocks == 1 else x.reshape(-1, self._blocks, rows, width)
 
     def _as_grid(self, x: Tensor) -> Tensor:
-        size, width = self._frame.basis.delay_bins, int(x.shape[-1])
-        return x if self._blocks == 1 else x.reshape(-1, 1, size, width)
+        basis = self._frame.basis
+        grid = [basis.delay_bins, 2 * basis.doppler_bins]
+        return with_lengths(x, [math.prod(lengths(x)) // math.prod(grid), *grid])
 
     def _solve(self, prior: Tensor, ridge: Tensor, most: int, enough: float) -> Tensor:
         """Returns the last step taken."""
@@ -144,8 +159,7 @@ class LmmseStage:
 
     def _descend(self, direction: Tensor, energy: Tensor, ridge: Tensor) -> Tensor:
         """Go to the lowest point along `direction`, whose product with the residual is `energy`."""
-        terms = self._adjoint(self._forward(direction))
-        image = terms @ self._frame.basis.terms_to_time + ridge * direction
+        image = self._gram_times(direction) + ridge * direction
         length = energy / (frame_mean(direction * image) + _TINY)
         step = length * direction
         self._solution, self._residual = self._solution + step, self._residual - length * image

@@ -4,9 +4,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .forms import (
+    as_index,
+    fusing,
+    gather_rows,
+    lengths,
+    nearest,
+    row_starts,
+    short_factors,
+    sum_terms,
+)
 from .frame import Frame, paths_of, same
 from .gnn import cast
-from .operators import gather_rows, row_starts, wrap
+from .operators import wrap
 
 
 class Neighbours:
@@ -26,7 +36,7 @@ class Neighbours:
         self._size, self._slots = basis.delay_bins, basis.doppler_bins
         self._paths, self._whole_columns = int(frame.delays.shape[1]), whole_columns
         size, slots, paths = self._size, self._slots, self._paths
-        bins = torch.round(paths_of(frame).dopplers) * (0 if whole_columns else 1)
+        bins = nearest(paths_of(frame).dopplers) * (0 if whole_columns else 1)
 
         def between(values: Tensor, period: int) -> Tensor:
             return wrap(values[:, :, None] - values[:, None, :], period).reshape(-1, paths**2)
@@ -40,13 +50,21 @@ class Neighbours:
         degree = 2 * weight.sum(1, keepdim=True)
         self._weight = (weight / degree.clamp(min=1)).reshape(-1, paths, paths)
 
+        self._pairs = None
+        if fusing() and short_factors(paths**2) and not whole_columns:
+            # One gather for each pair of paths reads more, but needs no matrix product.
+            lag, shift = between(frame.delays, size), between(bins, slots)
+            row = wrap(basis.constant(np.arange(size)) + lag[:, :, None], size)
+            column = wrap(basis.constant(np.arange(slots)) + shift[:, :, None], slots)
+            self._pairs = as_index(row[..., None] * slots + column[:, :, None]).reshape(
+                -1, 1, paths**2 * size * slots
+            )
+
         def leg(sign: int) -> Tensor:
             row = wrap(basis.constant(np.arange(size)) + sign * frame.delays[:, :, None], size)
             column = wrap(basis.constant(np.arange(slots)) + sign * bins[:, :, None], slots)
-            return (
-                (row[..., None] * slots + column[:, :, None])
-                .long()
-                .reshape(-1, paths, size * slots)
+            return as_index(row[..., None] * slots + column[:, :, None]).reshape(
+                -1, paths, size * slots
             )
 
         self._both = basis.constant(np.tile(np.eye(slots), (2, 1)))
@@ -58,6 +76,8 @@ class Neighbours:
     def mean(self, nodes: Tensor) -> Tensor:
         """[B, C, nodes] → the neighbours' mean, of the same shape."""
         channels, size, slots, paths = int(nodes.shape[1]), self._size, self._slots, self._paths
+        if self._pairs is not None:
+            return self._mean_by_pairs(nodes, self._pairs)
         cells = nodes.reshape(-1, channels * size, 2 * slots) @ cast(self._both, nodes.dtype)
         if self._whole_columns:
             cells = cells.mean(2, keepdim=True).repeat(1, 1, slots)
@@ -72,6 +92,17 @@ class Neighbours:
         total = (cast(self._every_path, nodes.dtype) @ legs).reshape(-1, size * slots, channels)
         mean = total.transpose(1, 2).reshape(-1, channels * size, slots)
         return (mean @ cast(self._both.T, nodes.dtype)).reshape(-1, channels, 2 * size * slots)
+
+    def _mean_by_pairs(self, nodes: Tensor, pairs: Tensor) -> Tensor:
+        channels, size, slots, count = lengths(nodes)[0], self._size, self._slots, self._paths**2
+        cells = (
+            nodes.reshape(-1, channels, size, 2, slots).sum(3).reshape(-1, channels, size * slots)
+        )
+        found = cells.gather(2, pairs + torch.tensor([[0]] * channels).to(pairs))
+        weight = cast(self._weight, nodes.dtype).reshape(-1, 1, count, 1)
+        terms = found.reshape(-1, channels, count, size * slots) * weight
+        mean = sum_terms(terms, [channels], count, [size, slots])
+        return torch.cat([mean, mean], -1).reshape(-1, channels, 2 * size * slots)
 
 
 def active_paths(frame: Frame) -> Tensor:

@@ -10,12 +10,12 @@ from otfs_runtime import ModelSpec
 from otfs_runtime._arrays import Array
 
 from .base import CORRECTIONS, Iteration, UnrolledDetector, bounded_prior
+from .forms import as_nodes, frozen
 from .frame import Frame, frame_mean
 from .gnn import Gnn, as_grid
 from .interference import Interference
 from .levels import by_level, level_axis
 from .lmmse import LmmseStage, Patience
-from .operators import frozen
 
 _NODE_FEATURES, _FRAME_FEATURES, _EDGE_FEATURES = 6, 5, 4
 
@@ -72,12 +72,13 @@ class VampGnn(UnrolledDetector):
             interference.peak,
             interference.strength,
         )
-        data_share = frame_mean(frame.mask).clamp(min=1e-6)
-        data_weight, zero = by_level(frame.mask / data_share), 0 * frame.mask
+        mask = as_nodes(frame.mask)
+        data_share = frame_mean(mask).clamp(min=1e-6)
+        data_weight, zero = by_level(mask / data_share), 0 * mask
         prior_mean, prior_deviation, known = zero, 0 * frame.noise_var + 0.5**0.5, None
         if frame.prior is not None:
             known = self.prior_logits(frame.prior)
-            prior_mean, variance = self.frame_moments(known, frame.mask, data_share)
+            prior_mean, variance = self.frame_moments(known, mask, data_share)
             prior_deviation = (variance * (self.qam._axes / 2)).sqrt()
         # Priors and BPSK can make the variance so small that a solve gives only rounding errors.
         least = None
@@ -100,32 +101,31 @@ class VampGnn(UnrolledDetector):
             )
             r_var = torch.maximum(r_var, frame_mean(self._gap(estimate) * data_weight))
             logits = _plus(self.gaussian_logits(estimate, r_var), known)
-            plain_mean, plain_var = self.moments(logits, frame.mask)
+            plain_mean, plain_var = self.moments(logits, mask)
             doubt = plain_var / r_var
             mean_doubt = frame_mean(doubt) / data_share
 
             pull, misfit = linear.misfit(plain_mean)
-            leakage = interference(2 * (doubt - mean_doubt))
-            offset, move, pull = (
-                each / r_var.sqrt() for each in (estimate - plain_mean, mean - plain_mean, pull)
-            )
+            leakage = interference(doubt, mean_doubt)
+            steps = torch.cat([estimate - plain_mean, mean - plain_mean, pull], 1) / r_var.sqrt()
             summary = unsure = None
             if effort:
+                _, move, pull = steps.split(1, 1)
                 unsure = effort.unsure(Evidence(logits, misfit, pull, move, leakage[:, :1]))
             if self.spec.rounds:
                 shared = _frame_features(frame, r_var, misfit, interference.strength, mean_doubt)
                 summary = torch.cat([shared, *edge_features], 1)
-                features = self.gnn.nodes(offset, move, pull, doubt / 2, leakage, shared + zero)
+                features = self.gnn.nodes(steps, doubt / 2, leakage, shared + zero)
                 correction, state = self._correction(features, state, unsure, mean)
                 logits = _plus(self.corrected_logits(estimate, r_var, correction), known)
             yield Iteration(logits, summary)
 
             # The extrinsic step takes the estimate's own share, α, out of the posterior, and
             # magnifies the rest by 1/(1 − α). A GNN in doubt must not push that far past VAMP's.
-            mean, variance = self.frame_moments(logits, frame.mask, data_share)
+            mean, variance = self.frame_moments(logits, mask, data_share)
             share = torch.minimum(variance / r_var, 0.7 * mean_doubt + 0.3)
             alpha = (share * onsager_scale).clamp(1e-6, 0.95)
-            extrinsic = (mean - alpha * estimate) / (1 - alpha) * frame.mask
+            extrinsic = (mean - alpha * estimate) / (1 - alpha) * mask
             deviation = (alpha * r_var / (1 - alpha)).sqrt()
             prior_mean = prior_mean + mean_damping * (extrinsic - prior_mean)
             prior_deviation = prior_deviation + deviation_damping * (deviation - prior_deviation)

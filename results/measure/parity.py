@@ -18,7 +18,11 @@ def _rows(name: str, frames: int, folder: str) -> list[Row]:
         result = check_parity(model, backend, frames=frames)
         rows += [
             {"model": name, "backend": backend, "passed": not each.failures}
-            | {key: value for key, value in vars(each).items() if key != "adaptive"}
+            | {
+                key: value
+                for key, value in vars(each).items()
+                if key not in ("adaptive", "by_batch")
+            }
             for each in (result, result.adaptive)
             if each
         ]

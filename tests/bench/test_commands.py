@@ -78,7 +78,7 @@ def test_a_users_file_name_stays_text(cli):
 
 
 def test_flops_reproduce_the_appendix(cli):
-    cli("bench", "flops", "--json", "a.json", "--plot", "a.png")
+    cli("bench", "flops", "--no-engines", "--json", "a.json", "--plot", "a.png")
     report = Report.read_json("a.json")
     steps = report.rows("paper_flops")
     assert [row["total, published"] for row in steps] == [

@@ -152,7 +152,7 @@ def test_a_torch_without_the_torchscript_exporter(cli, monkeypatch, failure):
     [
         (f"export {FIXTURES}/v1.safetensors --grid 16x8 -o", "a.onnx"),
         (f"build {MODEL} -o", "a.engine"),
-        ("bench flops --frames 5 --models vamp-gnn-qpsk --json", "a.json"),
+        ("bench flops --no-engines --frames 5 --models vamp-gnn-qpsk --json", "a.json"),
         ("simulate", "a.sigmf-data"),
         ("simulate", "a.mat"),
     ],

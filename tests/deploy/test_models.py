@@ -8,6 +8,7 @@ from deploy.dense_reference import amp_gnn_means, as_real, channel_matrix
 from otfs_bench import baseline
 from otfs_bench._calibration import calibration
 from otfs_deploy._models import build_model, interference
+from otfs_deploy._models.forms import for_target
 from otfs_deploy._models.frame import normalise, to_grid_layout
 from otfs_deploy._models.interference import Interference
 from otfs_deploy._models.lmmse import LmmseStage
@@ -112,7 +113,7 @@ def test_interference_is_the_squared_gram_matrix_at_the_middle_row(name):
     edges = (h.T @ h) ** 2
     np.fill_diagonal(edges, 0)
     values = torch.rand(frame.y.shape, generator=torch.Generator().manual_seed(0))
-    ours = as_vector(Interference(frame)(values).sum(1, keepdim=True)).reshape(2, n, m)
+    ours = as_vector(Interference(frame)(values, 0).sum(1, keepdim=True) / 2).reshape(2, n, m)
     np.testing.assert_allclose(
         ours[..., m // 2], (edges @ as_vector(values)).reshape(2, n, m)[..., m // 2], rtol=0.03
     )
@@ -154,7 +155,7 @@ def test_llrs_claim_the_error_rate_that_is_seen(modulation, snr_db):
 
 @pytest.mark.parametrize("wrap", ["frame", "slot"])
 @pytest.mark.parametrize(("m", "n"), [(12, 4), (7, 5), (5, 1)])
-def test_both_ways_to_the_interference_agree(m, n, wrap, monkeypatch):
+def test_all_ways_to_the_interference_agree(m, n, wrap, monkeypatch):
     generator = torch.Generator().manual_seed(0)
     inputs = {
         "y": torch.zeros(2, 2, n, m, 2),
@@ -167,7 +168,11 @@ def test_both_ways_to_the_interference_agree(m, n, wrap, monkeypatch):
     monkeypatch.setattr(interference, "ByDft", interference.ByTable)
     by_table = Interference(frame)
     assert type(by_dft._convolve) is not type(by_table._convolve)
-    np.testing.assert_allclose(by_dft(values), by_table(values), rtol=1e-4, atol=1e-6)
+    wanted = by_table(values, 0.4)
+    np.testing.assert_allclose(by_dft(values, 0.4), wanted, rtol=1e-4, atol=1e-6)
+    with for_target("tensorrt"):
+        by_product = Interference(frame)(values, 0.4)
+    np.testing.assert_allclose(by_product.reshape(wanted.shape), wanted, rtol=1e-4, atol=1e-6)
 
 
 def test_a_sure_node_keeps_its_tiny_variance():

@@ -101,3 +101,17 @@ def test_an_environment_of_another_python_is_named(machine):
     assert f"has Python 3.11, and PYTHON={newer}" in machine.install(status=1, PYTHON=newer)
     machine.add("a checkout/.venv/bin/python", "3.10")
     assert "and .venv has Python 3.10" in machine.install(status=1)
+
+
+@pytest.mark.parametrize("has_code", [True, False])
+def test_the_gpu_quickstart_lets_tensorrt_alone_pass_where_cuda_cannot(machine, has_code):
+    machine.add("bin/python3", "3.12")
+    cuda = "works" if has_code else "ONNX Runtime 1.32.0 has no code for NVIDIA B200"
+    tool = machine.folder / "bin/otfs-deploy"
+    tool.write_text(f'#!/bin/sh\n[ "$1" = info ] && echo "{cuda}" || echo "ran $*"\n')
+    tool.chmod(0o755)
+    variables = {"PATH": str(machine.folder / "bin"), "HOME": str(machine.folder)}
+    script = machine.checkout / "scripts/quickstart"
+    command = run(shutil.which("bash"), script, "--gpu", env=variables).partition("ran check")[2]
+    assert ("--require cuda" in command) == has_code
+    assert has_code or "--require tensorrt" in command

@@ -23,6 +23,7 @@ class FakeOrt:
     def __init__(self):
         self.sessions, self.allocations = [], 0
         self.start_error, self.run_error, self.can_capture = None, None, True
+        self.largest_batch, self.faulty_batch = 64, None
         self.OrtValue = SimpleNamespace(ortvalue_from_numpy=self._allocate)
 
     def get_available_providers(self):
@@ -99,6 +100,8 @@ class Session:
     def run_with_iobinding(self, binding):
         if self.ort.run_error:
             raise RuntimeError(self.ort.run_error)
+        if self.size > self.ort.largest_batch:
+            raise RuntimeError("Failed to allocate memory for requested buffer of size 1073741824")
         if self.settings.get("enable_cuda_graph") == "1":
             captured = self.graphs.setdefault(threading.current_thread(), dict(binding.values))
             assert captured == binding.values, "a replay uses the addresses that were captured"
@@ -107,3 +110,7 @@ class Session:
         )
         self.runs += 1
         self.cpu.run_with_iobinding(binding.genuine)
+        if self.size == self.ort.faulty_batch:  # its last frame is a little off
+            llr = binding.values["llr"].numpy()
+            llr[-1] *= 1.2
+            binding.values["llr"].memory.update_inplace(llr)

@@ -7,7 +7,8 @@ import onnxruntime
 import pytest
 
 from otfs_runtime import Detector, Link, OtfsError
-from otfs_runtime._backends import status_of
+from otfs_runtime._backends import cuda, status_of
+from otfs_runtime._backends.batches import frame_bytes
 from otfs_runtime._backends.onnxruntime import open_session
 from otfs_runtime._model import open_graph
 from runtime.fake_ort import NO_CUDNN, FakeOrt
@@ -15,6 +16,11 @@ from support import FAMILIES, FIXTURES, assert_close, detect, without_gpu
 
 MODEL = FIXTURES / "v1.onnx"
 LINK = Link(delay_bins=16, doppler_bins=8)
+
+
+@pytest.fixture
+def many_paths(small_model):
+    return small_model(grid=(16, 8), max_paths=64)
 
 
 @pytest.fixture
@@ -92,6 +98,47 @@ def test_a_failure_in_mid_stream_is_named_and_frees_the_turn(ort):
         detect(detector, frames)
     ort.run_error = None
     assert_close(detect(detector, frames), detect(Detector.load(MODEL, effort="fixed"), frames))
+
+
+@pytest.mark.parametrize(
+    ("free", "sizes"), [(None, [1, 4]), (24 << 30, [1, 4, 16]), (1 << 20, [1])]
+)
+def test_the_sizes_are_those_that_fit_into_memory(many_paths, ort, monkeypatch, free, sizes):
+    monkeypatch.setattr(cuda, "free_memory", lambda: free)
+    model = open_graph(many_paths)
+    assert 200e6 < frame_bytes(model) < 220e6
+    monkeypatch.setattr(cuda._BoundSession, "run", lambda *_: {})  # which would take that memory
+    assert Detector.load(model.path, "cuda")._backend.max_batch == sizes[-1]
+    assert [each.size for each in ort.sessions] == sizes
+
+
+def test_a_size_that_finds_no_memory_is_dropped(ort):
+    ort.largest_batch = 4
+    with pytest.warns(UserWarning, match="up to 4, since the GPU has no memory for 16"):
+        detector = Detector.load(MODEL, "cuda")
+    frames = LINK.simulate(21)
+    assert_close(detect(detector, frames), detect(Detector.load(MODEL, effort="fixed"), frames))
+    ort.largest_batch = 0
+    with pytest.raises(OtfsError, match=r"cannot run a batch of 1.*Failed to allocate"):
+        Detector.load(MODEL, "cuda")
+
+
+def test_a_gpu_that_the_wheel_has_no_code_for_is_named(ort, cli):
+    ort.run_error = "CUDA error cudaErrorNoKernelImageForDevice:no kernel image is available"
+    assert "has no code for" in cli("info")
+    with pytest.raises(OtfsError, match=r"has no code for .*use the tensorrt back end"):
+        Detector.load(MODEL, "cuda")
+
+
+@pytest.mark.parametrize("size", [1, 4, 16, 64])
+def test_parity_finds_a_fault_at_any_one_batch_size(ort, cli, size):
+    assert "batch sizes compared: 1, 4, 16, 64" in cli(
+        "parity", MODEL, "--backend", "cuda", "--frames", 9
+    )
+    ort.faulty_batch = size
+    assert f"in batches of {size}, " in cli(
+        "parity", MODEL, "--backend", "cuda", "--frames", 9, status=1
+    )
 
 
 def test_an_old_driver_is_named(ort):

@@ -20,7 +20,7 @@ from .native import (
     usual_effort,
 )
 from .ort_package import require_onnxruntime
-from .tensorrt.build import DEFAULT_MAX_BATCH, build
+from .tensorrt.build import DEFAULT_MAX_BATCH, EngineSize, build
 from .tensorrt.library import LIBRARIES, find_library
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "MAX_THREADS",
     "STAGES",
     "BackendStatus",
+    "EngineSize",
     "NativeBackend",
     "backend_status",
     "build",

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -18,14 +19,15 @@ from .._model import (
     OUTPUTS,
     Inputs,
     ModelFile,
+    abilities_of_graph,
     as_pairs,
     batch_for,
     frame_shapes,
     open_graph,
     tensor_dtype,
 )
-from .batches import padded_sizes
-from .gpu import DRIVER_ADVICE
+from .batches import frame_bytes, padded_sizes
+from .gpu import DRIVER_ADVICE, Cuda, free_memory
 from .onnxruntime import one_line, open_session
 from .ort_package import reinstall_advice, require_onnxruntime
 
@@ -35,6 +37,11 @@ _SETTINGS = {
     "cudnn_conv_algo_search": "HEURISTIC",
 }
 _MAX_FRAMES, _MAX_SYMBOLS = 64, 65536
+# Of the free memory. The rest is for cuDNN's workspaces, the arena's rounding and other programs.
+_MEMORY_SHARE = 0.25
+_USUAL_FREE = 4 << 30  # bytes, if the driver cannot be asked
+_OUT_OF_MEMORY = re.compile("out of memory|failed to allocate|alloc_failed|available memory", re.I)
+_NO_CODE = re.compile("no kernel image|NoKernelImage")
 _SIZE_RATIO = 4  # each size costs a whole session
 _LIBRARY_ADVICE = "the 'gpu' extra brings CUDA and cuDNN"
 # ONNX Runtime captures in CUDA's global mode, which another detector's copies would break.
@@ -43,7 +50,7 @@ _Result = TypeVar("_Result")
 
 
 class CudaBackend:
-    """Pads each batch to one of a few sizes, all of which are captured at load.
+    """Pads each batch to one of a few sizes. Those that fit into memory are captured at load.
 
     A Conv keeps only the plan for its last shape, so each size has a session of its own. ONNX
     Runtime keeps a captured graph for the thread that captured it, so one thread does all the work.
@@ -52,9 +59,13 @@ class CudaBackend:
     name = "cuda"
 
     def __init__(self, ort: ModuleType, model: ModelFile, max_batch: int) -> None:
-        self.max_batch, self._spec = max_batch, model.spec
-        self._worker = ThreadPoolExecutor(1)
+        self._spec, self._worker = model.spec, ThreadPoolExecutor(1)
         self._sessions = self._in_turn(lambda: _open_sizes(ort, model, max_batch))
+        sizes = tuple(each.size for each in self._sessions)
+        self.max_batch, self.abilities = (
+            sizes[-1],
+            abilities_of_graph(model.spec, batch_sizes=sizes),
+        )
 
     def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
         frames, tensors = len(llr), inputs.tensors(self._spec)
@@ -95,25 +106,64 @@ class _BoundSession:
         return {name: self._device[name].numpy() for name in OUTPUTS}
 
 
+def _sizes_that_fit(model: ModelFile, max_batch: int) -> list[int]:
+    """Every session keeps its own memory. One frame is always tried."""
+    frames = _MEMORY_SHARE * (free_memory() or _USUAL_FREE) / frame_bytes(model)
+    sizes = padded_sizes(max_batch, _SIZE_RATIO)
+    return [
+        size for size, held in zip(sizes, accumulate(sizes), strict=True) if held <= max(frames, 1)
+    ]
+
+
 def _open_sizes(ort: ModuleType, model: ModelFile, max_batch: int) -> list[_BoundSession]:
-    sessions, capture = [], True
-    for size in padded_sizes(max_batch, _SIZE_RATIO):
+    sessions: list[_BoundSession] = []
+    capture = True
+    for size in _sizes_that_fit(model, max_batch):
         try:
-            session = _start(ort, model, size, capture)
+            try:
+                session = _start(ort, model, size, capture)
+            except OtfsError as error:
+                if "cannot use the graph capture feature" not in str(error):
+                    raise
+                warnings.warn(f"backend cuda is slower without a CUDA graph: {error}", stacklevel=1)
+                capture = False
+                session = _start(ort, model, size, capture)
+            sessions.append(_bind(ort, session, model, size))
         except OtfsError as error:
-            if "cannot use the graph capture feature" not in str(error):
+            if _NO_CODE.search(str(error)):
+                raise _no_code(ort) from error
+            if not (sessions and _OUT_OF_MEMORY.search(str(error))):
                 raise
-            warnings.warn(f"backend cuda is slower without a CUDA graph: {error}", stacklevel=1)
-            capture = False
-            session = _start(ort, model, size, capture)
-        try:
-            sessions.append(_BoundSession(ort, session, model, size))
-        except Exception as error:
-            advice = f"; {_LIBRARY_ADVICE}" if "cudnn" in str(error).lower() else ""
-            raise OtfsError(
-                f"{_PROVIDER} started, but cannot run a batch of {size}: {one_line(error)}{advice}"
-            ) from error
+            warnings.warn(
+                f"backend cuda runs batches of up to {sessions[-1].size}, since the GPU has no "
+                f"memory for {size}",
+                stacklevel=1,
+            )
+            break
     return sessions
+
+
+def _bind(ort: ModuleType, session: Any, model: ModelFile, size: int) -> _BoundSession:
+    try:
+        return _BoundSession(ort, session, model, size)
+    except Exception as error:
+        advice = f"; {_LIBRARY_ADVICE}" if "cudnn" in str(error).lower() else ""
+        raise OtfsError(
+            f"{_PROVIDER} started, but cannot run a batch of {size}: {one_line(error)}{advice}"
+        ) from error
+
+
+def _no_code(ort: ModuleType) -> OtfsError:
+    """Its wheels hold machine code for some GPUs, and no PTX that a driver could compile."""
+    try:
+        gpu = str(Cuda().gpu())
+    except OtfsError:
+        gpu = "this GPU"
+    # scripts/quickstart looks for these words.
+    return OtfsError(
+        f"ONNX Runtime {ort.__version__} has no code for {gpu}; use the tensorrt back end, with "
+        "classic TensorRT from `pip install tensorrt`"
+    )
 
 
 def _start(ort: ModuleType, model: ModelFile, size: int, capture: bool) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 from .._errors import OtfsError
 
 DRIVER_ADVICE = (
-    "packages for CUDA 13 need NVIDIA driver 580 or later, and those for CUDA 12 need 525 or "
+    "packages for CUDA 13 need NVIDIA driver 580 or later, and those for CUDA 12 need 535 or "
     "later; docs/tensorrt.md gives the commands for CUDA 12 and for Jetson"
 )
 
@@ -56,6 +56,14 @@ class Cuda:
             raise OtfsError(f"no usable NVIDIA GPU or driver: {error}; {DRIVER_ADVICE}") from error
         name = found.name.partition(b"\0")[0].decode()
         return Gpu(name, (found.major, found.minor), driver, runtime)
+
+
+def free_memory() -> int | None:
+    """Of the current device, in bytes. None if cuda-bindings cannot say."""
+    try:
+        return int(Cuda()("cudaMemGetInfo"))
+    except OtfsError:
+        return None
 
 
 def _bindings() -> Any:

@@ -1,6 +1,6 @@
 """Models: their spec, the graph's contract, and their files."""
 
-from .backend import Abilities, Backend, abilities_of, abilities_of_weights
+from .backend import Abilities, Backend, abilities_of, abilities_of_graph, abilities_of_weights
 from .engine_file import MAX_BATCH, EngineFile
 from .graph import (
     OUTPUTS,
@@ -15,7 +15,7 @@ from .graph import (
 )
 from .loading import open_graph, open_model
 from .locating import MAX_MODEL_BYTES, SHIPPED_NAMES, locate
-from .model_file import ModelFile, model_metadata
+from .model_file import TARGETS, ModelFile, model_metadata
 from .spec import FAMILIES, IDI_MODES, PRECISIONS, ModelSpec
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "OUTPUTS",
     "PRECISIONS",
     "SHIPPED_NAMES",
+    "TARGETS",
     "Abilities",
     "Backend",
     "DenseTaps",
@@ -35,6 +36,7 @@ __all__ = [
     "ModelSpec",
     "Paths",
     "abilities_of",
+    "abilities_of_graph",
     "abilities_of_weights",
     "as_pairs",
     "batch_for",

@@ -34,6 +34,7 @@ class Abilities:
             them itself.
         runner: the kernel's own detector, if the receiver's threads can call it with no Python.
         instruction_set: the one that it uses, if it runs in the kernel.
+        batch_sizes: if it pads each batch to one of a few sizes, which each have their own code.
     """
 
     max_taps: int | None
@@ -42,6 +43,7 @@ class Abilities:
     run_unchecked: Callable[[Inputs, Array, Array, Array], None] | None = None
     runner: Any = None
     instruction_set: str | None = None
+    batch_sizes: tuple[int, ...] = ()
 
 
 def abilities_of_weights(spec: ModelSpec, **more: Any) -> Abilities:
@@ -51,6 +53,10 @@ def abilities_of_weights(spec: ModelSpec, **more: Any) -> Abilities:
     return Abilities(None, ("frame",), **more)
 
 
+def abilities_of_graph(spec: ModelSpec, **more: Any) -> Abilities:
+    return Abilities(spec.max_taps, (spec.wrap,), **more)
+
+
 def abilities_of(backend: Backend, spec: ModelSpec) -> Abilities:
     stated: Abilities | None = getattr(backend, "abilities", None)
-    return stated or Abilities(spec.max_taps, (spec.wrap,), getattr(backend, "effort", "fixed"))
+    return stated or abilities_of_graph(spec, effort=getattr(backend, "effort", "fixed"))

@@ -17,6 +17,7 @@ from .protobuf import fields
 from .spec import ModelSpec
 
 FORMAT_VERSION = 2
+TARGETS = ("onnxruntime", "tensorrt")  # what a graph can be shaped for. The first is the default.
 SHIPPED = Path(__file__).parents[1] / "models"
 _HEADER, _WEIGHTS, _CHECKSUM = "otfs-deploy", "otfs-deploy.weights", "otfs-deploy.sha256"
 
@@ -41,6 +42,7 @@ class ModelFile:
         training: the recipe and step of the checkpoint that it came from.
         weights: float32 arrays by their name in the checkpoint; the native back end runs these.
         checksum: SHA-256 of the graph, header and weights.
+        target: the runtime that the graph is shaped for.
     """
 
     path: Path
@@ -49,6 +51,7 @@ class ModelFile:
     training: dict[str, Any]
     weights: dict[str, Array]
     checksum: str
+    target: str = TARGETS[0]
 
     @classmethod
     def parse(cls, path: Path, data: bytes) -> "ModelFile":
@@ -68,7 +71,8 @@ class ModelFile:
             if not all(np.isfinite(values).all() for values in weights.values()):
                 raise ValueError("its weights hold NaN or infinity")
             spec = ModelSpec.from_dict(header["spec"])
-            return cls(path, data, spec, dict(header["training"]), weights, checksum)
+            target = str(header.get("target", TARGETS[0]))
+            return cls(path, data, spec, dict(header["training"]), weights, checksum, target)
         except OtfsError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -98,11 +102,16 @@ class ModelFile:
 
 
 def model_metadata(
-    graph: bytes, spec: ModelSpec, training: Mapping[str, Any], weights: Mapping[str, Array]
+    graph: bytes,
+    spec: ModelSpec,
+    training: Mapping[str, Any],
+    weights: Mapping[str, Array],
+    target: str = TARGETS[0],
 ) -> dict[str, str]:
     """The metadata that makes an ONNX model with this serialised graph a `ModelFile`."""
     header = json.dumps(
         {"version": spec._format_version, "spec": spec._stored(), "training": dict(training)}
+        | ({} if target == TARGETS[0] else {"target": target})
     )
     encoded = json.dumps(
         {

@@ -1,5 +1,7 @@
 """ONNX to a TensorRT plan with one batch profile."""
 
+import re
+from dataclasses import dataclass
 from typing import Any
 
 from ..._errors import OtfsError, check_count
@@ -10,7 +12,30 @@ from .library import Library
 DEFAULT_MAX_BATCH = 16
 
 
-def build(library: Library, model: ModelFile, max_batch: int, opt_batch: int) -> EngineFile:
+@dataclass(frozen=True)
+class EngineSize:
+    """What the builder says of an engine. A figure that it does not give is None.
+
+    Attributes:
+        layers: each is about one kernel launch.
+        scratch_bytes: the GPU's working memory, for a batch of `max_batch`.
+    """
+
+    layers: int | None
+    scratch_bytes: int | None
+    max_batch: int
+
+    def __str__(self) -> str:
+        scratch = None if self.scratch_bytes is None else f"{self.scratch_bytes / 1e6:.1f} MB of"
+        return (
+            f"{self.layers or 'an unknown number of'} layers, and {scratch or 'unknown'} scratch "
+            f"memory for batches of up to {self.max_batch}"
+        )
+
+
+def build(
+    library: Library, model: ModelFile, max_batch: int, opt_batch: int
+) -> tuple[EngineFile, EngineSize]:
     """Build for batches of 1 to `max_batch` frames, tuned for `opt_batch`."""
     check_count("max_batch", max_batch, 1, MAX_BATCH)
     check_count("opt_batch", opt_batch, 1, max_batch)
@@ -27,6 +52,7 @@ def build(library: Library, model: ModelFile, max_batch: int, opt_batch: int) ->
 
     config = library.check(builder.create_builder_config(), "create a build configuration")
     config.clear_flag(trt.BuilderFlag.TF32)
+    config.profiling_verbosity = trt.ProfilingVerbosity.DETAILED  # the log then lists the layers
     if library.is_rtx:
         # A CUDA graph cannot capture an engine that allocates while it runs.
         config.set_flag(trt.BuilderFlag.REQUIRE_USER_ALLOCATION)
@@ -34,8 +60,9 @@ def build(library: Library, model: ModelFile, max_batch: int, opt_batch: int) ->
     for name, shape in input_shapes(model.spec).items():
         profile.set_shape(name, *((batch, *shape) for batch in (1, opt_batch, max_batch)))
     library.check(config.add_optimization_profile(profile) >= 0, "add the batch profile")
-    plan = library.check(builder.build_serialized_network(network, config), "build the engine")
-    return EngineFile(
+    with library.listening() as messages:
+        plan = library.check(builder.build_serialized_network(network, config), "build the engine")
+    engine = EngineFile(
         spec=model.spec,
         max_batch=max_batch,
         library=library.name,
@@ -44,6 +71,10 @@ def build(library: Library, model: ModelFile, max_batch: int, opt_batch: int) ->
         source_checksum=model.checksum,
         plan=bytes(memoryview(plan)),
     )
+    log = "\n".join(messages)
+    scratch = re.findall(r"Total Activation Memory: (\d+)", log)
+    layers = len(re.findall(r"LayerType: \w", log))
+    return engine, EngineSize(layers or None, int(scratch[-1]) if scratch else None, max_batch)
 
 
 def _describe(error: Any) -> str:

@@ -7,7 +7,17 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError
-from ..._model import OUTPUTS, EngineFile, Inputs, ModelFile, as_pairs, frame_shapes, tensor_dtype
+from ..._model import (
+    OUTPUTS,
+    Abilities,
+    EngineFile,
+    Inputs,
+    ModelFile,
+    abilities_of_graph,
+    as_pairs,
+    frame_shapes,
+    tensor_dtype,
+)
 from ..batches import input_shapes, padded_sizes
 from ..gpu import Cuda
 from .build import DEFAULT_MAX_BATCH, build
@@ -57,6 +67,10 @@ class TensorRtBackend:
         else:
             strategy = library.trt.ExecutionContextAllocationStrategy.USER_MANAGED
             self._graphs = self._record_sizes(engine, strategy)
+
+    @property
+    def abilities(self) -> Abilities:
+        return abilities_of_graph(self._spec, batch_sizes=tuple(self._graphs))
 
     def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
         frames, tensors = len(llr), inputs.tensors(self._spec)
@@ -154,7 +168,7 @@ def load(model: ModelFile | EngineFile, threads: int) -> TensorRtBackend:
     cuda = Cuda()
     check_gpu(library.name, cuda.gpu())
     if isinstance(model, ModelFile):
-        model = build(library, model, DEFAULT_MAX_BATCH, opt_batch=1)
+        model, _ = build(library, model, DEFAULT_MAX_BATCH, opt_batch=1)
     return TensorRtBackend(library, cuda, model)
 
 

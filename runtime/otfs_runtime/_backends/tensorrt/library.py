@@ -1,9 +1,12 @@
 """Finding TensorRT 10 or 11, or TensorRT-RTX, and hearing what it has to say."""
 
+import contextlib
 import functools
 import importlib
 import importlib.util
+import threading
 from collections import deque
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
@@ -23,14 +26,29 @@ class Library:
         self.name, self.version = module.__name__, str(module.__version__)
         self.is_rtx = self.name == "tensorrt_rtx"
         self._errors: deque[str] = deque(maxlen=4)
-        trt, errors = self.trt, self._errors
+        self._turn = threading.Lock()
+        self._listeners: list[list[str]] = []
+        trt, errors, listeners = self.trt, self._errors, self._listeners
 
         class Logger(trt.ILogger):  # type: ignore[misc,name-defined]
             def log(self, severity: Any, message: str) -> None:
                 if int(severity) <= int(trt.ILogger.Severity.ERROR):
                     errors.append(" ".join(message.split()))
+                for messages in listeners:
+                    messages.append(message)
 
         self.logger = Logger()
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[list[str]]:
+        """Yields a list that gets every message, down to the verbose ones."""
+        messages: list[str] = []
+        with self._turn:  # two builds at once would mix theirs
+            self._listeners.append(messages)
+            try:
+                yield messages
+            finally:
+                self._listeners.clear()
 
     def create(self, kind: str, action: str) -> Any:
         """A Builder or a Runtime. The bindings raise TypeError when TensorRT makes none."""
