@@ -14,6 +14,8 @@ function varargout = otfs_detect(varargin)
 %   bits       Bits per symbol by the size of x. bits(:) is in the order of x(:).
 %   llr        log(P(0)/P(1)) for each bit.
 %   x_mean     The posterior mean of each symbol.
+%   misfit     A fifth output: each frame's residual power over noise_var. It is about 1 or less.
+%              Frames that keep misfitting give one warning, 'otfs:fit', with the likely cause.
 %
 %   'Layout'            Required. 'MN' if rows are delay bins, or 'NM' if they are Doppler bins.
 %   'Modulation'        2, 4, 16 (default) or 64.

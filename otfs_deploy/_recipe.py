@@ -22,6 +22,8 @@ _SINCE_VERSION_2 = (
     "subcarrier_spacing",
 )
 
+_MOST_BATCH_SYMBOLS = 1 << 23  # the gradients of more would fit on no GPU
+
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
@@ -70,6 +72,11 @@ class Recipe:
         check_number("learning_rate", self.learning_rate, 1e-9, 1)
         check_choice("loss", self.loss, LOSSES)
         check_grid(*self._as_tuple("grid", 2))
+        if self.batch * self.grid[0] * self.grid[1] > _MOST_BATCH_SYMBOLS:
+            raise OtfsError(
+                f"batch: {self.batch} frames of {self.grid[0]}x{self.grid[1]} are past the limit "
+                f"of {_MOST_BATCH_SYMBOLS} symbols a step; give a smaller --batch"
+            )
         others = self.other_grids
         if not isinstance(others, list | tuple) or not all(
             isinstance(each, list | tuple) and len(each) == 2 for each in others

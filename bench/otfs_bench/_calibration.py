@@ -28,7 +28,7 @@ def calibration(
     totals, chunk = np.zeros((3, _BINS)), 0
     while frames > 0:
         batch = chunk_frames(link, seed, chunk)
-        result = detector.detect(batch.y[:frames], batch.channel[:frames], batch.noise_var)
+        result = detector._detect(batch.y[:frames], batch.channel[:frames], batch.noise_var)
         inside = abs(result.llr) < _BINS
         size, wrong = abs(result.llr[inside]), (result.bits != batch.bits[:frames])[inside]
         for total, weights in zip(totals, (None, 1 / (1 + np.exp(size)), wrong), strict=True):

@@ -130,7 +130,7 @@ def detect_frames(
             batch = link.simulate(min(step, frames - start), rng)
             prior = gaussian_prior(batch.bits, 1.5, rng) if reference.spec.prior else None
             given = (batch.y, batch.channel, batch.noise_var)
-            llr = reference.detect(*given, mask=batch.mask, prior=prior).llr
+            llr = reference._detect(*given, mask=batch.mask, prior=prior).llr
             yield Detected(*given, batch.mask, prior, batch.bits, llr)
             bar.update(len(batch.y))
 
@@ -171,7 +171,7 @@ class _Differences:
         self._totals, self._worst = np.zeros(6), 0.0
 
     def add(self, part: Detected) -> None:
-        ours = self._candidate.detect(
+        ours = self._candidate._detect(
             part.y, part.channel, part.noise_var, mask=part.mask, prior=part.prior
         )
         error, theirs = abs(ours.llr - part.llr), part.llr < 0

@@ -146,7 +146,7 @@ class SimulatedAir:
             if not isinstance(channel, Channel):
                 samples = samples + _wrapped_echoes(frame_format, burst.bits, channel.taps)
             y = to_grid(samples, frame_format.delay_bins) - channel.apply(frame_format.pilots)
-            result = detector.detect(y, channel, noise_var, mask=mask)
+            result = detector._detect(y, channel, noise_var, mask=mask)
             errors += int((result.bits[mask].ravel() != burst.bits).sum())
         return errors
 

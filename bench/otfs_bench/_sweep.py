@@ -97,7 +97,7 @@ def wrong_bits(detector: Detector, frames: Frames, count: int | None = None) -> 
     mask = np.ones(frames.y.shape[-2:], bool) if frames.mask is None else frames.mask
     if isinstance(detector, GenieDetector):
         detector.reveal(Qam(detector.spec.modulation).modulate(frames.bits) * mask)
-    result = detector.detect(frames.y, frames.channel, frames.noise_var, mask=frames.mask)
+    result = detector._detect(frames.y, frames.channel, frames.noise_var, frames.mask)
     return np.asarray((result.bits != frames.bits)[:, mask])
 
 
@@ -144,7 +144,7 @@ def sweep(
     file = None if state_folder is None else Path(state_folder, f"otfs-sweep-{key}.partial.json")
     _restore(file, states)
     bar = progress_bar(len(points), "point", progress, initial=sum(s.done for s in states))
-    with executor(workers, scheduler) as (pool, slots), bar:
+    with executor(workers, scheduler) as (pool, slots, check_pool), bar:
         saved = time.monotonic()
         while active := [state for state in states if not state.done]:
             while sum(not task.done() for state in active for task in state.running) < slots + (
@@ -160,6 +160,7 @@ def sweep(
             if not any(state.running and state.running[0].done() for state in active):
                 waiting = [task for state in active for task in state.running if not task.done()]
                 wait(waiting, timeout=1, return_when=FIRST_COMPLETED)
+            check_pool()
             for state in active:
                 state.collect()
             bar.set_postfix(frames=_CHUNK * sum(state.counted for state in states), refresh=False)

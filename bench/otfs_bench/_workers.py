@@ -4,18 +4,32 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from otfs_runtime import OtfsError
 from otfs_runtime._errors import check_count, require
 
+_POLL_SECONDS, _PATIENCE_SECONDS = 2.0, 30.0
+_RESUME = "run the same command again to resume"
+
+
+class Pool(NamedTuple):
+    """An executor, how many tasks it runs at once, and a check that raises if it never will."""
+
+    executor: Executor
+    slots: int
+    check: Callable[[], None] = lambda: None
+
 
 @contextmanager
-def executor(workers: int | None, scheduler: str | None) -> Iterator[tuple[Executor, int]]:
-    """An executor and how many tasks it runs at once; by default, a process a core."""
+def executor(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
+    """By default, a process a core."""
     if scheduler is not None:
         if workers is not None:
             raise OtfsError(
@@ -27,7 +41,15 @@ def executor(workers: int | None, scheduler: str | None) -> Iterator[tuple[Execu
         except (OSError, ValueError) as error:
             raise OtfsError(f"scheduler: cannot reach {scheduler}: {error}") from error
         with client:
-            yield client.get_executor(pure=False), max(sum(client.nthreads().values()), 1)
+            try:
+                slots = max(sum(client.nthreads().values()), 1)
+                yield Pool(client.get_executor(pure=False), slots, _ClusterWatch(client, scheduler))
+            except distributed.KilledWorker as error:
+                raise OtfsError(f"the workers of {scheduler} keep dying; {_RESUME}") from error
+            except Exception as error:
+                if client.status == "running" and not isinstance(error, CancelledError | OSError):
+                    raise
+                raise OtfsError(f"scheduler: lost {scheduler}; {_RESUME}") from error
         return
     if workers is None:
         usable = getattr(os, "sched_getaffinity", None)
@@ -40,11 +62,37 @@ def executor(workers: int | None, scheduler: str | None) -> Iterator[tuple[Execu
         else ProcessPoolExecutor(workers, context, _start_worker)
     )
     try:
-        yield pool, workers
+        yield Pool(pool, workers)
     except BrokenProcessPool as error:
-        raise OtfsError("a worker process died; run the same command again to resume") from error
+        raise OtfsError(f"a worker process died; {_RESUME}") from error
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+class _ClusterWatch:
+    """Dask holds tasks for ever while it has no workers. A restarted one gets some time to join."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._polled = time.monotonic()
+        self._empty_since: float | None = None
+
+    def __call__(self) -> None:
+        if self._client.status != "running":
+            raise CancelledError
+        if (now := time.monotonic()) < self._polled + _POLL_SECONDS:
+            return
+        self._polled = now
+        if self._client.nthreads():
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = now
+            warnings.warn(
+                f"{self._address} has no workers; waiting {_PATIENCE_SECONDS:g} s for one",
+                stacklevel=2,
+            )
+        elif now > self._empty_since + _PATIENCE_SECONDS:
+            raise OtfsError(f"scheduler: {self._address} has no workers; start some, and {_RESUME}")
 
 
 def _start_worker() -> None:

@@ -23,7 +23,8 @@ def verify(exported: Detector, reference: Detector) -> None:
     prior = gaussian_prior(bits, 1.5, rng) if spec.prior else None
 
     ours, theirs = (
-        each.detect(y, channel, noise_var, mask=mask, prior=prior) for each in (exported, reference)
+        each._detect(y, channel, noise_var, mask=mask, prior=prior)
+        for each in (exported, reference)
     )
     for name in ("llr", "symbols"):
         wanted = getattr(theirs, name).reshape(_FRAMES, -1)

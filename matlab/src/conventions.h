@@ -56,6 +56,8 @@ class Grids {
   bool doppler_rows_;
 };
 
+inline double qammod_energy(int bits) { return bits == 1 ? 1 : 2 * ((1 << bits) - 1) / 3.0; }
+
 // The library has unit energy and the labels of TS 38.211, whose even bits are on I. qammod gives I
 // all its bits first, counting from the left, and Q the rest, counting from the top. So its bits
 // are the library's reordered, and all but Q's sign inverted.
@@ -63,7 +65,7 @@ class Constellation {
  public:
   Constellation(int bits_per_symbol, const Options& options)
       : bits(bits_per_symbol), axis_bits_((bits + 1) / 2) {
-    const double root_energy = bits == 1 ? 1 : std::sqrt(2 * ((1 << bits) - 1) / 3.0);
+    const double root_energy = std::sqrt(qammod_energy(bits));
     scale = options.unit_power ? 1 : root_energy, step_ = scale / root_energy;
     for (int bit = 0; bit < bits; ++bit) {
       const bool on_q = bit % 2, is_q_sign = bit == 1;

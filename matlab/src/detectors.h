@@ -8,24 +8,29 @@
 #include <list>
 #include <memory>
 
-#include "options.h"
+#include "fit_check.h"
 
 class Detectors {
  public:
-  otfs_detector* get(const Options& options, int delay_bins, int doppler_bins, int max_paths) {
+  struct Loaded {
+    std::unique_ptr<otfs_detector, void (*)(otfs_detector*)> detector;
+    FitCheck fit;
+  };
+
+  Loaded& get(const Options& options, int delay_bins, int doppler_bins, int max_paths) {
     const std::string path = model_path(options);
     const Key key = key_of(path, {delay_bins, doppler_bins, max_paths, options.antennas,
                                   options.threads, options.effort});
-    for (const Entry& entry : entries_) {
-      if (entry.key == key) return entry.detector.get();
+    for (Entry& entry : entries_) {
+      if (entry.key == key) return entry.loaded;
     }
     const otfs_options wanted = {sizeof wanted,    delay_bins,      doppler_bins,  max_paths,
                                  options.antennas, options.threads, options.effort};
-    Entry entry{key, {otfs_create(path.c_str(), &wanted), otfs_destroy}};
-    if (!entry.detector) throw std::invalid_argument(otfs_last_error());
+    Entry entry{key, {{otfs_create(path.c_str(), &wanted), otfs_destroy}, {}}};
+    if (!entry.loaded.detector) throw std::invalid_argument(otfs_last_error());
     if (entries_.size() == kKept) entries_.pop_back();
     entries_.push_front(std::move(entry));
-    return entries_.front().detector.get();
+    return entries_.front().loaded;
   }
 
  private:
@@ -34,7 +39,7 @@ class Detectors {
 
   struct Entry {
     Key key;
-    std::unique_ptr<otfs_detector, void (*)(otfs_detector*)> detector;
+    Loaded loaded;
   };
 
   // A file that has been exported again has another key.

@@ -11,6 +11,7 @@ from otfs_runtime import OtfsError
 from otfs_runtime._files import check_writable
 
 from . import bench, detect, models, receive, simulate, transmit
+from .clobbering import check_apart
 
 
 class _Main(click.Group):
@@ -25,6 +26,7 @@ class _Main(click.Group):
                 f"Warning: {message}", err=True
             )
             try:
+                check_apart(self, ctx, ctx.meta["arguments"])
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise  # click ends quietly

@@ -53,13 +53,15 @@ def _reporting(can_plot: bool = True) -> Callable[[Callable[..., Any]], Callable
             if not isinstance(report, Report):
                 arguments = click.get_current_context().meta["arguments"]
                 report = Report(report, settings["seed"], shlex.join(["otfs-deploy", *arguments]))
-            click.echo(report)
-            if json_path:
-                report.write_json(json_path)
-            if csv_path:
-                report.write_csv(csv_path)
-            if plot:
-                _plots.plot(report, plot)
+            try:  # Files come first, since standard output may be closed.
+                if json_path:
+                    report.write_json(json_path)
+                if csv_path:
+                    report.write_csv(csv_path)
+                if plot:
+                    _plots.plot(report, plot)
+            finally:
+                click.echo(report)
 
         return (
             click.option("--plot", help="FILE.png, .svg or .pdf.")(command) if can_plot else command

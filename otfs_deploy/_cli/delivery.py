@@ -31,6 +31,12 @@ def report_delivery(delivery: Delivery, was_chosen: bool) -> bool:
             f"{count} of the {delivery.frames} frames of file {delivery.file_id:08x} are lost; "
             f"wrote {delivery.path}, with zeros in their place"
         )
+    elif delivery.frames:
+        came = delivery.frames - sum(len(frames) for frames, _ in delivery.lost)
+        _warn(
+            f"no payload is written, since file {delivery.file_id:08x} claims {delivery.total} "
+            f"bytes and only {came} of its {delivery.frames} frames came"
+        )
     elif delivery.others:
         _warn(f"no frame of file {delivery.file_id:08x} was received")
     else:

@@ -89,6 +89,10 @@ def detect(
         passes=DEFAULT_PASSES * refine,
         effort=effort,
     )
+    if output:
+        result.save(output)
+    if plot:
+        plot_frame(result, Path(file).name, plot)
     for note in result.notes:
         click.echo(f"Note: {note}", err=True)
     symbols = result.detection.symbols.size if result.mask is None else int(result.mask.sum())
@@ -102,12 +106,8 @@ def detect(
             f"BER {result.bit_errors / bits:.3e}: {result.bit_errors} bit errors in {bits}, "
             f"{result.symbol_errors} wrong symbols in {symbols}"
         )
-    if output:
-        result.save(output)
-        click.echo(f"wrote {output}")
-    if plot:
-        plot_frame(result, Path(file).name, plot)
-        click.echo(f"wrote {plot}")
+    for path in filter(None, (output, plot)):
+        click.echo(f"wrote {path}")
     if result.problem:
         click.echo(f"Warning: {result.problem}", err=True)
         raise SystemExit(POOR_FIT_STATUS)

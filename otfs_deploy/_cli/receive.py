@@ -11,10 +11,11 @@ import click
 
 from otfs_runtime import FrameFormat, OtfsError, ReceivedFrame, Receiver, Recording, open_recording
 from otfs_runtime._arrays import Array
+from otfs_runtime._backends import has_kernel
 from otfs_runtime._files import check_output, check_writable
 from otfs_runtime._io import Assembly, StopSignals, Tuning, describe_rates, save_frames, tune
 from otfs_runtime._progress import progress_bar
-from otfs_runtime._radio import DEFAULT_PASSES, StreamSummary, load_for
+from otfs_runtime._radio import DEFAULT_PASSES, USUAL_PASSES, StreamSummary, load_for
 
 from . import options
 from .delivery import LOST_STATUS, file_id, report_delivery
@@ -107,13 +108,14 @@ def receive(
             failure = _run(receiver, chunks, recording.sample_count, [save, *sinks], shown)
         if summary.frames:
             delivery = assembly.finish() if assembly else None
+            if picture and plot:
+                picture.save(Path(file).name, plot)
+            failed = f"{delivery.failed} failed their CRC, " if delivery and delivery.failed else ""
             click.echo(
-                f"{summary.frames} frames, {summary.damaged} damaged, "
+                f"{summary.frames} frames, {summary.damaged} damaged, {failed}"
                 f"mean SNR {summary.mean_snr_db:.1f} dB, on {receiver.detector.backend}, "
                 f"estimating {receiver.estimator}"
             )
-            if picture and plot:
-                picture.save(Path(file).name, plot)
             for path in filter(None, (output, plot)):
                 click.echo(f"wrote {path}")
         delivered = delivery is not None and report_delivery(delivery, payload_id is not None)
@@ -166,7 +168,10 @@ def _tune(recording: Recording, keys: dict[str, Any]) -> Tuning:
     frame_format = dataclasses.replace(recording.frame_format, **fields)
     check_rolloff(fields, frame_format)
     loaded = load_for(frame_format, keys["model"], keys["backend"], keys["threads"], keys["effort"])
-    passes = None if keys["refine"] is None else DEFAULT_PASSES * keys["refine"]
+    # Taps are refined as far as each frame needs unless that is forbidden, and paths only if asked.
+    has_taps = keys["estimator"] != "paths" and has_kernel()
+    most = USUAL_PASSES if has_taps else DEFAULT_PASSES
+    passes = None if keys["refine"] is None else most * keys["refine"]
 
     def make(frame_format: FrameFormat, rate: float | None) -> Receiver:
         return Receiver(
@@ -199,7 +204,7 @@ def _saving(receiver: Receiver, output: str | None, llr_sign: str) -> Iterator[S
 
 def _run(
     receiver: Receiver, chunks: Iterable[Array], total: int | None, sinks: list[Sink], shown: bool
-) -> OtfsError | None:
+) -> Exception | None:
     """Hand every frame to every sink, and return the error that ended the stream, if one did."""
     with progress_bar(total, "sample", shown, unit_scale=True) as bar:
         try:
@@ -207,7 +212,7 @@ def _run(
                 for sink in sinks:
                     sink(frame)
                 bar.set_postfix_str(f"{count} frames", refresh=False)
-        except OtfsError as error:
+        except (OtfsError, BrokenPipeError) as error:
             return error
     return None
 

@@ -85,6 +85,7 @@ struct FrameIo {
   // If given, these are the taps' rising delays, and each tap is a real and an imaginary plane.
   const int* tap_delays = nullptr;
   Insight* insight = nullptr;
+  float* misfit = nullptr;  // if given, it gets the power of y − H · symbols over the noise's
 };
 
 // The channels that a workspace has room for.

@@ -2,7 +2,7 @@
 
 from ._backends import BackendStatus, backend_status
 from ._detector import Detection, Detector
-from ._errors import AccuracyWarning, OtfsError
+from ._errors import AccuracyWarning, FitWarning, OtfsError
 from ._io import Conventions, FileDetection, Recording, detect_file, open_recording, write_recording
 from ._model import ModelSpec
 from ._radio import (
@@ -25,6 +25,7 @@ __all__ = [
     "Detection",
     "Detector",
     "FileDetection",
+    "FitWarning",
     "FrameFormat",
     "Frames",
     "Guard",

@@ -4,15 +4,20 @@ Inputs are checked and scaled here, above the back ends. One that can do both fa
 first offered the caller's arrays as they are.
 """
 
-from dataclasses import dataclass
+import functools
+import warnings
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Array, numeric
 from ._backends import open_backend
-from ._errors import OtfsError
+from ._detection import Detection as Detection
+from ._detection import PendingMisfit, set_misfit
+from ._errors import FitWarning, OtfsError
 from ._files import StrPath
+from ._fit_check import FitCheck, Frame
 from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, abilities_of, open_model
 from ._signal import (
     AnyChannel,
@@ -26,27 +31,14 @@ from ._signal import (
 )
 
 _BIT, _LLR, _SYMBOL = np.dtype(np.uint8), np.dtype(np.float32), np.dtype(np.complex64)
-
-
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """What `Detector.detect` found. The arrays are the caller's own.
-
-    Attributes:
-        bits: uint8 [..., N, M, bits per symbol], 1 where `llr` is negative.
-        llr: float32 of the same shape, ln P(0)/P(1), finite. Sionna uses the opposite sign.
-        symbols: complex64 [..., N, M], the posterior mean.
-    """
-
-    bits: Array
-    llr: Array
-    symbols: Array
+# The frames between the fit check's rounds, where the misfit is free and where it is not.
+_SHORT_REST, _LONG_REST = 20, 512
 
 
 class Detector:
     """Detects OTFS frames with a known channel. Get one from `Detector.load`.
 
-    One instance may serve several threads.
+    One instance may serve several threads, and can be pickled for other processes.
 
     >>> from otfs_runtime import Link
     >>> frames = Link(snr_db=30).simulate(2, seed=1)
@@ -62,6 +54,8 @@ class Detector:
         self._grid: tuple[int, ...] = (spec.doppler_bins, spec.delay_bins)
         self._frame = (spec.antennas,) * (spec.antennas > 1) + self._grid
         self._bits_per_symbol = spec.bits_per_symbol
+        self._fit = FitCheck(spec, _SHORT_REST if self._abilities.run_unchecked else _LONG_REST)
+        self._source: tuple[Any, ...] | None = None
 
     @classmethod
     def load(
@@ -91,9 +85,22 @@ class Detector:
         """
         opened = open_model(model)
         spec = opened.spec.resized(grid, max_paths, antennas)
-        detector = cls(spec, open_backend(backend, opened, spec, threads, effort))
+        return cls._open(backend, opened, spec, threads, effort)
+
+    @classmethod
+    def _open(
+        cls, backend: str, model: Any, spec: ModelSpec, threads: int, effort: str | None
+    ) -> "Detector":
+        detector = cls(spec, open_backend(backend, model, spec, threads, effort))
         detector._threads = int(threads)
+        detector._source = (detector.backend, model, spec, threads, effort)
         return detector
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """The model itself travels, so the other process needs no file."""
+        if self._source is None:
+            return super().__reduce_ex__(protocol)
+        return type(self)._open, self._source
 
     @property
     def spec(self) -> ModelSpec:
@@ -134,7 +141,67 @@ class Detector:
 
         Raises:
             OtfsError: naming the argument and the cause.
+
+        Warns:
+            FitWarning: once, if frames keep misfitting, with the likely cause; and for a real `y`.
         """
+        result, fit = self._detect(y, channel, noise_var, mask, prior), self._fit
+        if not (type(y) is np.ndarray and y.dtype.kind == "c") and not np.iscomplexobj(y):
+            warnings.warn("y: is real; was its imaginary part lost?", FitWarning, stacklevel=2)
+        if fit.rest > 0:
+            fit.rest -= 1 if result.symbols.ndim == 2 else len(result.symbols)
+        elif message := self._check_fit(result, y, channel, noise_var, mask):
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return result
+
+    def _check_fit(
+        self,
+        result: Detection,
+        y: ArrayLike,
+        channel: AnyChannel,
+        noise_var: ArrayLike,
+        mask: ArrayLike | None,
+    ) -> str | None:
+        known, count = result._misfit, result.symbols.size // (self._grid[0] * self._grid[1])  # type: ignore[attr-defined]
+        misfit_at = known.of if isinstance(known, PendingMisfit) else known.item
+
+        def frame(index: int) -> Frame:
+            cells = None if mask is None else np.broadcast_to(mask, (count, *self._grid))
+            return Frame(
+                np.reshape(y, (-1, *self._frame))[index].astype(np.complex128),
+                channel[index] if channel._is_batch(self._spec.antennas) else channel,
+                float(np.broadcast_to(noise_var, count)[index]),
+                None if cells is None else cells[index].astype(bool),
+            )
+
+        fit, message = self._fit, None
+        for index in range(count):
+            if fit.rest > 0:
+                fit.rest -= count - index
+                break
+            message = fit.see(misfit_at(index), functools.partial(frame, index), self._misfit_of)
+        return message
+
+    def _misfit_of(self, frame: Frame, modulation: str) -> tuple[float, float]:
+        detector, spec = self, self._spec
+        if modulation != spec.modulation:
+            sizes = {"max_paths": spec.max_paths, "antennas": spec.antennas}
+            grid = (spec.delay_bins, spec.doppler_bins)
+            detector = Detector.load(f"vamp-gnn-{modulation}", "native", 1, grid=grid, **sizes)  # type: ignore[arg-type]
+        result = detector._detect(*frame)
+        assert result.misfit is not None
+        sent = result.llr if frame.mask is None else result.llr[frame.mask]
+        return float(result.misfit), float((1 - np.tanh(abs(sent) / 2)).sum() / (2 * sent.size + 1))
+
+    def _detect(
+        self,
+        y: ArrayLike,
+        channel: AnyChannel,
+        noise_var: ArrayLike,
+        mask: ArrayLike | None = None,
+        prior: ArrayLike | None = None,
+    ) -> Detection:
+        """As `detect` with no warnings, for callers that judge the fit themselves."""
         if type(y) is np.ndarray and y.shape == self._frame and y.dtype.kind == "c":
             grids, shape = y, self._grid
         else:
@@ -146,7 +213,8 @@ class Detector:
         if (run_unchecked := self._abilities.run_unchecked) and (given := _as_given(channel)):
             try:
                 inputs = Inputs(grids, given, noise_var, mask, prior)  # type: ignore[arg-type]
-                run_unchecked(inputs, llr, symbols, bits)
+                run_unchecked(inputs, llr, symbols, bits, misfit := np.empty(shape[:-2], _LLR))
+                set_misfit(result, misfit)
                 return result
             except OtfsError:
                 pass  # The checks word the error, or else an argument only needed converting.
@@ -181,10 +249,17 @@ class Detector:
         batch = (
             (grids, llr, symbols) if len(shape) == 3 else (grids[None], llr[None], symbols[None])
         )
+        misfit, pending = np.empty(len(batch[0]), _LLR), PendingMisfit()
+        run_unchecked = self._abilities.run_unchecked
         for start in range(0, len(batch[0]), self._backend.max_batch):
             part = slice(start, start + self._backend.max_batch)
             inputs = scaled_inputs(batch[0], channel, noise, data, part, known)
-            self._run(inputs, batch[1][part], batch[2][part])
+            if run_unchecked:
+                run_unchecked(inputs, batch[1][part], batch[2][part], None, misfit[part])
+            else:
+                self._run(inputs, batch[1][part], batch[2][part])
+                pending.add(inputs, batch[2][part])
+        set_misfit(result, misfit.reshape(shape[:-2]) if run_unchecked else pending)
         np.less(llr, 0, out=result.bits.view(bool))
 
     def _run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:

@@ -17,6 +17,10 @@ class AccuracyWarning(UserWarning):
     """The receiver makes more errors than it needs to. The message says what would mend that."""
 
 
+class FitWarning(UserWarning):
+    """The frames do not fit what was said of them, so their bits are probably wrong."""
+
+
 def unknown(what: str, value: object, known: Iterable[str]) -> OtfsError:
     """The error for a name that is not among `known`, with the nearest match suggested."""
     names = list(known)

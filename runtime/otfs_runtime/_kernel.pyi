@@ -29,6 +29,7 @@ class Runner:
         llr: Array,
         symbols: Array,
         bits: Array | None,
+        misfit: Array | None,
         threads: int,
         step: int,
         timed: bool,

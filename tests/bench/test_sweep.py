@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from otfs_bench import Point, sweep
 from otfs_bench._tally import Tally
 from otfs_deploy._catalog import open_detector
-from otfs_runtime import Link
+from otfs_runtime import Link, OtfsError
 from support import COMMAND
 
 POINTS = [
@@ -120,3 +120,16 @@ def test_intervals_cover_bursty_errors():
         widths.append(high / low)
     assert covered > 0.92 * 300
     assert np.median(widths) < 4.5
+
+
+@pytest.mark.parametrize(("lost", "message"), [("workers", "no workers"), ("scheduler", "lost")])
+@pytest.mark.filterwarnings("ignore:.*has no workers")
+def test_a_dead_cluster_is_named(monkeypatch, lost, message):
+    monkeypatch.setattr("otfs_bench._workers._PATIENCE_SECONDS", 0)
+    points = [Point(Link(), {"lmmse": 25}, 1)]
+    settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "silence_logs": 50}
+    with LocalCluster(n_workers=0, dashboard_address=None, **settings) as cluster:
+        if lost == "scheduler":
+            threading.Timer(1, lambda: cluster.sync(cluster.scheduler.close)).start()
+        with pytest.raises(OtfsError, match=message):
+            sweep(points, open_detector, scheduler=cluster.scheduler_address)

@@ -175,3 +175,39 @@ def test_the_example_and_the_manual(octave):
     manual = re.findall(r"```matlab\n(.*?)```", (ROOT / "docs/matlab.md").read_text(), re.DOTALL)
     (block,) = (each for each in manual if "% prints" in each)
     assert octave(block)["printed"].startswith(re.search(r"% prints: (.*)", block)[1])
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        ("", None),
+        ("y = y / sqrt(10); noise = noise / 10;", "'UnitAveragePower', true"),
+        ("dopplers = -dopplers;", "Doppler sign"),
+        ("order = 4;", "'Modulation', 16"),
+        ("order = 64; unit = true; y = y / sqrt(10); noise = noise / 10;", "'Modulation', 16"),
+        ("order = 64;", "'Modulation', 16"),
+        ("noise = 20;", "in dB"),
+        ("layout = 'NM';", "'Layout'"),
+    ],
+)
+def test_a_mistake_warns_once_within_forty_frames(octave, mistake, cause):
+    frames = Link(snr_db=20).simulate(40, seed=1)
+    paths = {name: values.T for name, values in vars(frames.channel).items()}
+    result = octave(
+        f"""order = 16; unit = false; layout = 'MN'; {mistake}
+        for i = 1:40
+          [~, ~, ~, ~, misfit(i)] = otfs_detect(y(:, :, i), gains(:, i), delays(:, i), ...
+            dopplers(:, i), noise, 'Layout', layout, 'Modulation', order, 'UnitAveragePower', unit);
+        end
+        [message, id] = lastwarn();""",
+        y=frames.y.T * 10**0.5,
+        noise=frames.noise_var * 10,
+        **paths,
+    )
+    assert result["printed"].count("warning: otfs_detect") == bool(cause)
+    if cause:
+        assert cause in result["message"].item()
+        assert result["id"].item() == "otfs:fit"
+    else:
+        expected = Detector.load().detect(frames.y, frames.channel, frames.noise_var).misfit
+        np.testing.assert_allclose(result["misfit"].ravel(), expected, rtol=0.02)

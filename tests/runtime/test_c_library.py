@@ -16,7 +16,7 @@ from otfs_runtime import Channel, Detector, Link, ModelSpec
 from otfs_runtime._model.loading import open_graph
 from otfs_runtime._model.locating import SHIPPED_NAMES
 from otfs_runtime._model.model_file import FORMAT_VERSION, model_metadata
-from support import FIXTURES, ROOT, assert_same, on_linux, run
+from support import FIXTURES, ROOT, assert_same, detect, on_linux, run
 
 pytestmark = [needs("cmake", "cc", "c++"), on_linux]
 
@@ -53,6 +53,7 @@ Input = struct(
 Output = struct(
     *((c.c_void_p, "bits llr"), (c.c_size_t, "bit_count")),
     *((c.c_void_p, "symbols"), (c.c_size_t, "symbol_count")),
+    *((c.c_void_p, "misfit"), (c.c_size_t, "misfit_count")),
 )
 
 
@@ -163,6 +164,15 @@ def test_every_option_and_input(library, guard, effort):
     assert_same(library.detect(detector, given), expected)
     only_bits = library.detect(detector, given, llr=None, symbols=None)
     np.testing.assert_array_equal(only_bits.bits, expected.bits)
+
+
+def test_the_misfit_is_pythons(library):
+    frames, misfit = Link(delay_bins=16, doppler_bins=8).simulate(3), np.zeros(3, np.float32)
+    detector, room = library.create(V1), {"misfit": misfit.ctypes.data}
+    library.detect(detector, fields_of(frames), **room, misfit_count=3)
+    np.testing.assert_array_equal(misfit, detect(Detector.load(V1), frames).misfit)
+    with pytest.raises(RefusedError, match="misfit_count"):
+        library.detect(detector, fields_of(frames), **room, misfit_count=2)
 
 
 def test_a_file_of_version_1_gives_its_stored_output(library):

@@ -319,3 +319,55 @@ def test_flags_reach_the_stored_format(cli, command):
     )
     assert "needs a --samples-per-symbol" in cli(*command.split(), "--rolloff", 0.3, status=2)
     assert "BEFORE,AFTER" in cli(*command.split(), "--pilot-guard", "1,2,3", status=2)
+
+
+def test_two_real_sigmf_channels_are_i_and_q():
+    save_pair(PAIRS.astype("<f4").tobytes(), "rf32_le", num_channels=2)
+    np.testing.assert_array_equal(read("a.sigmf-meta"), PAIRS @ [1, 1j])
+
+
+def test_headers_between_captures_in_a_named_dataset_are_skipped():
+    parts = [
+        b"head",
+        PAIRS[:2].astype("<f4").tobytes(),
+        b"more..",
+        PAIRS[2].astype("<f4").tobytes(),
+    ]
+    Path("b.dat").write_bytes(b"".join(parts))
+    fields = {"core:datatype": "cf32_le", "core:dataset": "b.dat", "core:metadata_only": True}
+    captures = [
+        {"core:sample_start": 0, "core:header_bytes": 4},
+        {"core:sample_start": 2, "core:header_bytes": 6},
+    ]
+    Path("b.sigmf-meta").write_text(json.dumps({"global": fields, "captures": captures}))
+    assert open_recording("b.sigmf-meta").sample_count == 3
+    np.testing.assert_array_equal(read("b.sigmf-meta"), PAIRS @ [1, 1j])
+
+
+@pytest.mark.parametrize("ending", [".SIGMF-META", ".SIGMF-DATA"])
+def test_sigmf_endings_may_be_in_capitals(ending):
+    write_recording("c.sigmf-meta", SAMPLES, FORMAT)
+    for each in (".sigmf-meta", ".sigmf-data"):
+        Path(f"c{each}").rename(f"c{each.upper()}")
+    np.testing.assert_allclose(read(f"c{ending}"), SAMPLES, atol=1e-5)
+
+
+def pcm_wav(magic, order, width, length):
+    form = struct.pack(f"{order}IHHIIHH", 16, 1, 2, 48000, 96000 * width, 2 * width, 8 * width)
+    return magic + bytes(4) + b"WAVEfmt " + form + b"data" + struct.pack(f"{order}I", length)
+
+
+@pytest.mark.parametrize("width", [2, 3])
+@pytest.mark.parametrize(("magic", "order"), [(b"RIFX", "big"), (b"BW64", "little")])
+def test_other_kinds_of_wav_are_read(magic, order, width):
+    levels = (PAIRS * 2 ** (8 * width - 1)).astype(int).ravel().tolist()
+    data = b"".join(each.to_bytes(width, order, signed=True) for each in levels)
+    Path("a.wav").write_bytes(pcm_wav(magic, "<>"[order == "big"], width, len(data)) + data)
+    np.testing.assert_array_equal(read("a.wav"), PAIRS @ [1, 1j])
+
+
+def test_a_wav_size_that_has_wrapped_around_loses_nothing():
+    with Path("a.wav").open("wb") as file:
+        file.write(pcm_wav(b"RIFF", "<", 2, 400))
+        file.truncate(file.tell() + 2**32 + 400)  # a hole, which takes no space
+    assert open_recording("a.wav").sample_count == 2**30 + 100

@@ -6,6 +6,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings/python_buffer.h"
+#include "bindings/python_gil.h"
 #include "bindings/python_paths.h"
 #include "bindings/python_radio.h"
 #include "host/runner.h"
@@ -37,7 +38,8 @@ std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y_in, nb::h
                                     nb::handle delays_in, nb::handle dopplers_in, bool slot_wrap,
                                     nb::handle noise_in, nb::handle mask_in, nb::handle prior_in,
                                     nb::handle llr_out, nb::handle symbols_out, nb::handle bits_out,
-                                    int threads, std::size_t step, bool timed) {
+                                    nb::handle misfit_out, int threads, std::size_t step,
+                                    bool timed) {
   const otfs::Model& model = runner.model();
   const Py_ssize_t slots = model.doppler_bins, size = model.delay_bins;
   const Py_ssize_t antennas = model.antennas > 1 ? model.antennas : Buffer::kNoAxis;
@@ -66,17 +68,18 @@ std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y_in, nb::h
     otfs::refuse("noise_var and prior: must hold real numbers");
 
   const Buffer llr("llr", llr_out, OTFS_FLOAT32), bits("bits", bits_out, OTFS_UINT8),
-      symbols("symbols", symbols_out, OTFS_COMPLEX64);
+      symbols("symbols", symbols_out, OTFS_COMPLEX64), misfit("misfit", misfit_out, OTFS_FLOAT32);
   otfs_output out{};
   out.llr = llr.writable<float>(), out.bits = bits.writable<std::uint8_t>();
   out.bit_count = out.bits ? std::min(llr.count(), bits.count()) : llr.count();
   out.symbols = symbols.writable<float>(), out.symbol_count = symbols.count();
+  out.misfit = misfit.writable<float>(), out.misfit_count = misfit.count();
 
   const otfs::Request request(model, in, out);
   otfs::StageTimes times{};
   for (std::size_t first = 0; first < in.frames; first += step) {
     if (first && PyErr_CheckSignals()) throw nb::python_error();
-    const nb::gil_scoped_release released;
+    const otfs::WithoutGil released;
     runner.run(request, first, std::min(first + step, in.frames), threads,
                timed ? &times : nullptr);
   }
@@ -103,6 +106,7 @@ NB_MODULE(_kernel, module) {
       .def("run", &run, nb::arg("y"), nb::arg("gains"), nb::arg("delays").none(),
            nb::arg("dopplers").none(), nb::arg("slot_wrap"), nb::arg("noise_var").none(),
            nb::arg("mask").none(), nb::arg("prior").none(), nb::arg("llr"), nb::arg("symbols"),
-           nb::arg("bits").none(), nb::arg("threads"), nb::arg("step"), nb::arg("timed"));
+           nb::arg("bits").none(), nb::arg("misfit").none(), nb::arg("threads"), nb::arg("step"),
+           nb::arg("timed"));
   otfs::radio::bind(module);
 }

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "bindings/python_buffer.h"
+#include "bindings/python_gil.h"
 #include "host/denormals.h"
 #include "radio/detection/batch_detector.h"
 #include "radio/detection/kernel_detector.h"
@@ -80,10 +81,7 @@ void make_batch_detector(BatchDetector* detector, const Tables& tables, nb::hand
                         tensor("llr", float(), size * constellation.bits),
                         tensor("symbols", Cx(), size)};
   new (detector) BatchDetector(tables, constellation, limit, static_cast<int>(batch), tensors,
-                               [run](int count) {
-                                 const nb::gil_scoped_acquire acquired;
-                                 run(count);
-                               });
+                               [run](int count) { with_gil([&] { run(count); }); });
 }
 
 // A forked child has none of a stream's helper threads, and their locks may be held for ever.
@@ -149,7 +147,7 @@ void push(OwnedStream& owned, nb::handle samples, bool wait, nb::list reports) {
   const Cx* first = is_end ? nullptr : elements<Cx>("samples", buffer);
   std::exception_ptr failure;
   try {
-    const nb::gil_scoped_release released;
+    const WithoutGil released;
     if (is_end) {
       stream.finish();
     } else {

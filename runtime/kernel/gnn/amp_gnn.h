@@ -38,6 +38,10 @@ class AmpGnn {
       refine(t + 1 == model_.iterations, watch);
     }
     outputs_.write(mean_, io);
+    if (io.misfit) {
+      channel_.apply(mean_, forward_);
+      *io.misfit = 2 * mean_square_error() / frame_.noise_var;
+    }
     watch.lap(kReadout);
   }
 

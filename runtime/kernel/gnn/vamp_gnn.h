@@ -38,6 +38,7 @@ class VampGnn {
         grid_.size <= kSmallGrid && beliefs_.expected_errors() > kSmallGridErrors;
     const bool is_hard = model_.adaptive && (is_stuck_ || is_doubtful);
     beliefs_.write(io, stretch_, is_hard ? kHardFrameLlr : 0);
+    if (io.misfit) *io.misfit = 2 * misfit_ / frame_.noise_var;
     if (io.insight) reveal(*io.insight), io.insight->is_hard = is_hard;
     watch.lap(kReadout);
     if (is_hard && !(io.insight && io.insight->is_draft)) try_again(io, watch);
@@ -268,7 +269,10 @@ class VampGnn {
     } else {
       iterate(true, watch);
     }
-    if (surprise() < before) beliefs_.write(io, stretch_, kHardFrameLlr);
+    if (surprise() < before) {
+      beliefs_.write(io, stretch_, kHardFrameLlr);
+      if (io.misfit) *io.misfit = 2 * linear_.misfit(beliefs_.mean, pull_) / frame_.noise_var;
+    }
     watch.lap(kLinear);
   }
 

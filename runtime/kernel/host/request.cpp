@@ -87,6 +87,7 @@ Request::Request(const Model& model, const otfs_input& input, const otfs_output&
   check_room("bit_count", output.bits, output.bit_count, frames, each.bits);
   check_room("bit_count", output.llr, output.bit_count, frames, each.bits);
   check_room("symbol_count", output.symbols, output.symbol_count, frames, each.symbols);
+  check_room("misfit_count", output.misfit, output.misfit_count, frames, 1);
 }
 
 }  // namespace otfs

@@ -212,6 +212,7 @@ FrameIo Staging::read(const Model& model, const Request& request, std::size_t fr
   if (in.prior.data) io.prior = read_prior({"prior", in.prior, frame, each.bits}, prior_.data());
   io.llr = out.llr ? out.llr + frame * each.bits : llr_.data();
   io.symbols = out.symbols ? out.symbols + 2 * frame * each.symbols : symbols_.data();
+  io.misfit = out.misfit ? out.misfit + frame : nullptr;
   return io;
 }
 

@@ -97,6 +97,8 @@ typedef struct otfs_output {
   size_t bit_count;    /* how many elements `bits` and `llr` each have room for */
   float* symbols;      /* complex [B][N][M]: the posterior mean */
   size_t symbol_count; /* how many complex numbers `symbols` has room for */
+  float* misfit;       /* [B]: the power of y - H * symbols over noise_var; about 1 or less */
+  size_t misfit_count; /* how many elements `misfit` has room for */
 } otfs_output;
 
 /* Loads an exported .onnx file. `options` may be null. Returns null on failure. */

@@ -88,18 +88,31 @@ class NativeBackend:
         """The working memory of one thread, for that many taps or else for paths."""
         return int(self.runner.workspace_bytes(taps, wrap == "slot"))
 
-    def run(self, inputs: Inputs, llr: Array, symbols: Array, bits: Array | None = None) -> None:
+    def run(
+        self,
+        inputs: Inputs,
+        llr: Array,
+        symbols: Array,
+        bits: Array | None = None,
+        misfit: Array | None = None,
+    ) -> None:
         """The kernel checks and scales for itself, so `inputs` may also be a caller's own arrays,
         in either precision, with no batch axis where one frame's values serve."""
-        self._run(inputs, llr, symbols, bits, False)
+        self._run(inputs, llr, symbols, bits, misfit, False)
 
     def time_stages(self, inputs: Inputs, llr: Array, symbols: Array) -> dict[str, float]:
         """As `run`, on one thread. Returns the nanoseconds in `STAGES`, and vamp-gnn's `COUNTS`."""
-        totals = self._run(inputs, llr, symbols, None, True)
+        totals = self._run(inputs, llr, symbols, None, None, True)
         return dict(zip((*STAGES, *COUNTS), totals, strict=True))
 
     def _run(
-        self, inputs: Inputs, llr: Array, symbols: Array, bits: Array | None, timed: bool
+        self,
+        inputs: Inputs,
+        llr: Array,
+        symbols: Array,
+        bits: Array | None,
+        misfit: Array | None,
+        timed: bool,
     ) -> Any:
         y, channel, noise_var, mask, prior = inputs
         if isinstance(channel, Paths):
@@ -109,7 +122,7 @@ class NativeBackend:
         try:
             return self.runner.run(
                 y, gains, delays, dopplers, slot_wrap, noise_var, mask, prior,
-                llr, symbols, bits, self.threads, self.max_batch, timed,
+                llr, symbols, bits, misfit, self.threads, self.max_batch, timed,
             )  # fmt: skip
         except ValueError as error:
             raise OtfsError(str(error)) from error

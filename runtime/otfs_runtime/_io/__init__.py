@@ -1,6 +1,6 @@
 """Users' frame files and recordings."""
 
-from .recordings.opening import RAW_CHOICES, Recording, open_recording
+from .recordings.opening import RAW_CHOICES, Recording, open_recording, split_name
 from .recordings.preambles import read_preamble
 from .recordings.rates import Tuning, describe_rates, tune
 from .recordings.writing import (
@@ -32,6 +32,7 @@ __all__ = [
     "open_recording",
     "read_preamble",
     "save_frames",
+    "split_name",
     "transmit_file",
     "tune",
     "write_frames",

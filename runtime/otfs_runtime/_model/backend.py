@@ -30,8 +30,8 @@ class Abilities:
     Attributes:
         max_taps: the most taps that it takes, or None if it takes only paths.
         wraps: those of the channels that it takes.
-        run_unchecked: as `run` and then `bits`, for a caller's own arrays. It checks and scales
-            them itself.
+        run_unchecked: as `run`, and then `bits` and `misfit`, for a caller's own arrays. It checks
+            and scales them itself.
         runner: the kernel's own detector, if the receiver's threads can call it with no Python.
         instruction_set: the one that it uses, if it runs in the kernel.
         batch_sizes: if it pads each batch to one of a few sizes, which each have their own code.
@@ -40,7 +40,7 @@ class Abilities:
     max_taps: int | None
     wraps: tuple[str, ...]
     effort: str = "fixed"
-    run_unchecked: Callable[[Inputs, Array, Array, Array], None] | None = None
+    run_unchecked: Callable[[Inputs, Array, Array, Array | None, Array], None] | None = None
     runner: Any = None
     instruction_set: str | None = None
     batch_sizes: tuple[int, ...] = ()

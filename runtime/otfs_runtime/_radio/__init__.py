@@ -6,7 +6,7 @@ from .air.transmitter import Transmitter
 from .frame import ReceivedFrame
 from .paths.estimate import estimate_channel
 from .paths.refine import DEFAULT_PASSES, POOR_FIT_DB, Refinement, refine, residual_db
-from .receiver import ESTIMATORS, Receiver, load_for
+from .receiver import ESTIMATORS, USUAL_PASSES, Receiver, load_for
 from .simulation.impairments import SINC_REACH, Impairments, resampled
 from .simulation.simulate import Burst, simulate_bursts
 from .summary import StreamSummary
@@ -18,6 +18,7 @@ __all__ = [
     "ESTIMATORS",
     "POOR_FIT_DB",
     "SINC_REACH",
+    "USUAL_PASSES",
     "Burst",
     "FrameFormat",
     "Framing",

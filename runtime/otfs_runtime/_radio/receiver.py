@@ -1,10 +1,12 @@
 """A stream of IQ samples to detected frames."""
 
 import functools
+import threading
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +29,7 @@ from .taps.capacity import MANY_PATHS, CapacityWatch, export_command, wrap_of
 from .taps.tap_reader import TapReader
 
 ESTIMATORS = ("taps", "paths")
-_USUAL_PASSES = 8
+USUAL_PASSES = 8
 _MOST_STEP = 256  # samples per symbol
 # A source is taken not to be live once it has had so many small chunks in a row ready. Larger
 # chunks, counted in frames, keep the threads busy by themselves.
@@ -85,7 +87,7 @@ class Receiver:
         self._new_stream: Callable[[], Stream]
         if self.estimator == "taps":
             reader = TapReader(frame_format, self.detector)
-            passes = _USUAL_PASSES if refine is None else refine
+            passes = USUAL_PASSES if refine is None else refine
             self._new_stream = functools.partial(
                 TapStream,
                 setup,
@@ -99,7 +101,7 @@ class Receiver:
             self._new_stream = functools.partial(
                 PathStream, setup, self.detector, refine or 0, self.seconds
             )
-        self._length = setup.frame_length
+        self._length, self._busy = setup.frame_length, threading.Lock()
         self._stream: Stream = self._new_stream()
         self._latest: Stream = self._stream
         rehearse()
@@ -117,7 +119,8 @@ class Receiver:
         threads and a source that has long had small chunks ready, a few frames may wait for the
         next chunk.
         """
-        stream = self._hand_over()
+        with self._alone():
+            stream = self._hand_over()
         try:
             yield from self._frames_of(chunks, stream)
         except Exception:
@@ -161,14 +164,28 @@ class Receiver:
                 lets threads help, and a graph's batches fill, even if each chunk holds one frame.
         """
         chunk = _vector(samples)
-        if (usable := _usable(chunk)) < len(chunk):
-            raise _bad_sample(self._stream.taken + usable)
-        self._latest = self._stream
-        return list(self._stream.take(chunk, wait))
+        with self._alone():
+            if (usable := _usable(chunk)) < len(chunk):
+                raise _bad_sample(self._stream.taken + usable)
+            self._latest = self._stream
+            return list(self._stream.take(chunk, wait))
 
     def flush(self) -> list[ReceivedFrame]:
         """End the stream, return its last frames, and be ready for a new one."""
-        return self._hand_over().finish()
+        with self._alone():
+            return self._hand_over().finish()
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Waiting for a turn would hide that the chunks come in no known order."""
+        if not self._busy.acquire(blocking=False):
+            raise OtfsError(
+                "Receiver: another thread is feeding it; give each stream its own Receiver"
+            )
+        try:
+            yield
+        finally:
+            self._busy.release()
 
     def _hand_over(self) -> Stream:
         """The stream in hand. Later calls get a new one, whatever becomes of this."""

@@ -145,10 +145,8 @@ class _SamplingSurveyor:
     def __call__(
         self, samples: Array, focus: slice, stated: Setup, centre: float, *, unseen: bool = False
     ) -> str | None:
-        found = None
-        if unseen or self.tries:
-            found = other_sampling(self._readers, samples, focus, stated)
-            self.tries -= not (unseen or found)
+        found = other_sampling(self._readers, samples, focus, stated, not (unseen or self.tries))
+        self.tries -= bool(self.tries) and not (unseen or found)
         cause = describe_difference(stated, found) if found else None
         # A prefix of a whole slot can pass for no prefix, and only `survey` tries its length.
         if stated.is_plain and (not found or found.frame_format.guard.endswith("zp")):

@@ -148,9 +148,11 @@ def _whole_delays(delays: Array) -> Array:
         raise OtfsError(f"delays: {delays.max():g} is too large for a delay in samples")
     whole = delays.astype(_DELAY, order="C")
     if delays.dtype.kind == "f" and (whole != delays).any():
+        hint = "TapChannel.from_paths takes those"
+        if delays.max() < 1e-3:
+            hint = "they look like seconds, so multiply them by the sample rate"
         raise OtfsError(
-            f"delays: must be whole samples, got fractional {delays[whole != delays][0]}; "
-            "TapChannel.from_paths takes those"
+            f"delays: must be whole samples, got fractional {delays[whole != delays][0]}; {hint}"
         )
     return whole
 

@@ -1,15 +1,16 @@
 """Any channel as time-varying taps, and the ways in from what simulators give."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, finite
-from .._errors import OtfsError, check_choice, check_count
+from .._errors import FitWarning, OtfsError, check_choice, check_count
 from .channel import check_paths, common_shape
 from .guard import Guard, check_guard
-from .limits import MAX_DELAY_BINS, as_grid
+from .limits import MAX_DELAY_BINS, MAX_TAP_VALUES, as_grid
 from .modem import to_grid, to_samples
 from .propagation import Propagation
 from .responses import Pulse, fold, pulse_weights
@@ -84,12 +85,24 @@ class TapChannel(Propagation):
         )
         common_shape({"gains": gains, "delays": delays, "dopplers": dopplers})
         check_paths(abs(delays), dopplers, slots, size)
+        if 1e-10 < abs(delays).max(initial=0) < 1e-3:
+            warnings.warn(
+                f"delays: the longest is {abs(delays).max():.3g} samples, so they look like "
+                "seconds; multiply them by the sample rate",
+                FitWarning,
+                stacklevel=2,
+            )
         is_ideal = isinstance(guard, str) and guard == "ideal"
         layout = Guard("slot-cp", 0) if is_ideal else check_guard(guard)
         if pulse == "dirichlet" and layout.kind != "slot-cp":
             raise OtfsError("pulse: dirichlet needs a prefix in each slot, or ideal pulses")
         shape, first_lag = pulse_weights(delays, pulse, rolloff, reach, size)
-        _check_tap_count(shape.shape[-2], size)
+        _check_tap_count(count := shape.shape[-2], size)
+        if count * size * slots > MAX_TAP_VALUES:
+            raise OtfsError(
+                f"taps: {count} delays on a {size}x{slots} grid are past the limit of "
+                f"{MAX_TAP_VALUES} values a frame; use a shorter pulse or a smaller grid"
+            )
         timeline, turns = layout._timeline(slots, size), dopplers / (slots * size)
         at_start = gains * np.exp(-2j * np.pi * turns * (delays + timeline.window[0]))
         weights = shape * at_start[..., None, :]

@@ -1,8 +1,9 @@
 """The arrays in a user's file, whatever its container. Nothing is unpickled or run."""
 
+import functools
+import math
 import struct
 import zipfile
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,15 @@ from ..._arrays import Array
 from ..._errors import OtfsError
 from .hdf5 import read_hdf5
 from .octave_text import decode_text, read_octave_text
-from .values import STRING, Unreadable, flatten, from_sparse
+from .values import (
+    STRING,
+    Stored,
+    Unreadable,
+    Wanted,
+    flatten,
+    from_sparse,
+    load_needed,
+)
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _RESAVE = "in Octave, load it and save with -v7"
@@ -34,10 +43,10 @@ class Contents:
     unreadable: dict[str, str] = field(default_factory=dict)
 
 
-def read_contents(path: Path) -> Contents:
+def read_contents(path: Path, wanted: Wanted = lambda name: True) -> Contents:
     """The container is told by its first bytes, and never by its name."""
     try:
-        values, from_matlab = _load(path)
+        values, from_matlab = _load(path, wanted)
         contents = Contents(from_matlab)
         for name, value in flatten(values):
             if isinstance(value, Unreadable):
@@ -52,15 +61,15 @@ def read_contents(path: Path) -> Contents:
     return contents
 
 
-def _load(path: Path) -> tuple[dict[str, Any], bool]:
+def _load(path: Path, wanted: Wanted) -> tuple[dict[str, Any], bool]:
     with path.open("rb") as file:
         head = file.read(4096)
     if head.startswith(b"PK"):
-        return dict(_npz(path)), False
+        return _npz(path, wanted), False
     if _HDF5 in (head[:8], head[512:520]):
-        return read_hdf5(path, head.startswith(b"MATLAB"))
+        return read_hdf5(path, head.startswith(b"MATLAB"), wanted)
     if head[126:128] in (b"IM", b"MI") or _is_version_4(head):
-        return _mat(path), True
+        return _mat(path, wanted), True
     for start, what in _FOREIGN.items():
         if head.startswith(start):
             raise OtfsError(f"{path}: {what}")
@@ -87,26 +96,40 @@ def _is_version_4(head: bytes) -> bool:
     return False
 
 
-def _npz(path: Path) -> Iterator[tuple[str, Any]]:
+def _npz(path: Path, wanted: Wanted) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
         if any(member.endswith("data.pkl") for member in archive.namelist()):
             raise OtfsError(f"{path}: is a PyTorch pickle; save the arrays with numpy.savez")
-        for member in archive.namelist():
-            with archive.open(member) as file:
-                try:
-                    value = _from_numpy(np.lib.format.read_array(file))
-                except ValueError as error:
-                    if "allow_pickle" not in str(error):
-                        raise
-                    value = Unreadable("a pickled object; save it as arrays of numbers")
-            yield member.removesuffix(".npy"), value
+        listed = {
+            each.filename.removesuffix(".npy"): Stored(
+                each.file_size // 8, functools.partial(_npy, archive, each.filename)
+            )
+            for each in archive.infolist()
+        }
+        return load_needed(listed, wanted)
 
 
-def _mat(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
+def _npy(archive: zipfile.ZipFile, member: str) -> Any:
+    with archive.open(member) as file:
+        try:
+            return _from_numpy(np.lib.format.read_array(file))
+        except ValueError as error:
+            if "allow_pickle" not in str(error):
+                raise
+            return Unreadable("a pickled object; save it as arrays of numbers")
 
-    found = {}
-    for name, value in loadmat(str(path), appendmat=False).items():
+
+def _mat(path: Path, wanted: Wanted) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    try:
+        sizes = {name: math.prod(shape) for name, shape, _ in whosmat(str(path), appendmat=False)}
+    except (TypeError, ValueError):  # SciPy cannot list a file with objects, though it loads one.
+        sizes = {}
+    listed = load_needed({name: Stored(size, list) for name, size in sizes.items()}, wanted)
+    found = {name: each for name, each in listed.items() if isinstance(each, Unreadable)}
+    names = [name for name in listed if name not in found] if found else None
+    for name, value in loadmat(str(path), appendmat=False, variable_names=names).items():
         if type(value).__name__ == "MatlabOpaque" and value.dtype.names[0] == "s0":
             name = value["s0"].item().decode()  # SciPy lists every object as "None"
         if not name.startswith("__"):

@@ -1,5 +1,7 @@
 """HDF5 as MATLAB (version 7.3), Octave and Python write it. The first two transpose arrays."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +9,12 @@ import numpy as np
 
 from ..._arrays import Array
 from .octave_text import from_range
-from .values import STRING, Unreadable, from_sparse
+from .values import STRING, Stored, Unreadable, Wanted, from_sparse, load_needed
 
 _DEEPEST = 16
 
 
-def read_hdf5(path: Path, has_matlab_header: bool) -> tuple[dict[str, Any], bool]:
+def read_hdf5(path: Path, has_matlab_header: bool, wanted: Wanted) -> tuple[dict[str, Any], bool]:
     """The variables, and whether MATLAB or Octave wrote them."""
     import h5py
 
@@ -22,7 +24,21 @@ def read_hdf5(path: Path, has_matlab_header: bool) -> tuple[dict[str, Any], bool
         is_octave = "OCTAVE_NEW_FORMAT" in marks
         is_matlab = has_matlab_header or "MATLAB_class" in marks
         read = _octave if is_octave else _matlab if is_matlab else _python
-        return {name: read(item, 0) for name, item in items.items()}, is_octave or is_matlab
+        listed = {name: _listed(item, read, 0) for name, item in items.items()}
+        return load_needed(listed, wanted), is_octave or is_matlab
+
+
+def _listed(item: Any, read: Callable[[Any, int], Any], depth: int) -> Any:
+    """Structs as dicts, and everything else still unread."""
+    inner, is_struct = item, _is_group(item)
+    if read is _octave and is_struct and "type" in item:
+        inner = item["value"]
+        is_struct = _is_group(inner) and item["type"][()].endswith(b"struct")
+    elif read is _matlab and is_struct:
+        is_struct = item.attrs.get("MATLAB_class") in ("struct", b"struct")
+    if is_struct:
+        return {k: _listed(v, read, depth + 1) for k, v in _members(inner, depth).items()}
+    return Stored(getattr(inner, "size", None) or 0, functools.partial(read, item, depth))
 
 
 def _members(group: Any, depth: int = 0) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Structs (dicts), cells (lists) and sparse matrices, made into plain named arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,41 @@ class Unreadable:
     """A variable that is no array. `what` says what it is, and how to save it."""
 
     what: str
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A variable of that many values that is still in its file."""
+
+    size: int
+    load: Callable[[], Any]
+
+
+Wanted = Callable[[str], bool]  # whether a variable's name gives it a role
+_UNUSED = Unreadable("large, and has no known role; name it with --var")
+
+
+def load_needed(values: Mapping[str, Any], wanted: Wanted) -> dict[str, Any]:
+    """Load the `Stored` values, but for those with no role that dwarf all with one."""
+
+    def sizes(group: Mapping[str, Any], prefix: str) -> Iterator[int]:
+        for name, value in group.items():
+            if isinstance(value, dict):
+                yield from sizes(value, f"{prefix}{name}.")
+            elif isinstance(value, Stored) and wanted(prefix + name):
+                yield value.size
+
+    # A grid with no known name can still be found by its size, which is that of y or its samples.
+    most = max(MAX_EXPANDED, 2 * max(sizes(values, ""), default=0))
+
+    def loaded(value: Any, name: str) -> Any:
+        if isinstance(value, dict):
+            return {key: loaded(each, f"{name}.{key}") for key, each in value.items()}
+        if isinstance(value, Stored):
+            return value.load() if value.size <= most or wanted(name) else _UNUSED
+        return value
+
+    return {name: loaded(value, name) for name, value in values.items()}
 
 
 STRING = Unreadable(

@@ -60,7 +60,7 @@ class Variables:
 
     def __init__(self, path: StrPath, names: Mapping[str, str] | None = None) -> None:
         self.path, self._names = Path(path), dict(names or {})
-        contents = read_contents(self.path)
+        contents = read_contents(self.path, self._has_role)
         self.arrays, self.from_matlab = contents.arrays, contents.from_matlab
         self._unreadable = contents.unreadable
         for role, name in self._names.items():
@@ -69,6 +69,9 @@ class Variables:
                 raise OtfsError(f"{self.path}: {name} is {self._unreadable[name]}")
             if name not in self.arrays:
                 raise unknown(f"--var {role}", name, self.arrays)
+
+    def _has_role(self, name: str) -> bool:
+        return name in self._names.values() or any(_suggests(name, role) for role in ROLES)
 
     def is_mapped(self, role: str) -> bool:
         return role in self._names

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._arrays import Array
-from ..._errors import OtfsError
+from ..._errors import FitWarning, OtfsError
 from ..._radio import FrameFormat
 from .sample_types import SampleType
 
@@ -29,7 +29,7 @@ def encode(
         folder: where samples may wait until their level is known. With None, integers go out as
             they come, at the usual scale.
     """
-    blocks = (np.ascontiguousarray(chunk, "<c8").ravel().view("<f4") for chunk in chunks)
+    blocks = map(_interleaved, chunks)
     if kind.kind == "f":
         yield from map(kind.pack, blocks)
     elif folder is None:
@@ -45,6 +45,17 @@ def encode(
             yield from _rounded(
                 again, _fitting_scale(meter, kind, frame_format), kind, frame_format
             )
+
+
+def _interleaved(chunk: Array) -> Array:
+    samples = np.asarray(chunk)
+    if samples.dtype.kind != "c" and samples.any():
+        if samples.ndim > 1 and 2 in samples.shape:
+            raise OtfsError(
+                f"chunks: are real columns of shape {list(samples.shape)}; give I + 1j*Q"
+            )
+        warnings.warn("chunks: are real, so Q is written as 0", FitWarning, stacklevel=2)
+    return np.ascontiguousarray(samples, "<c8").ravel().view("<f4")
 
 
 class _Meter:

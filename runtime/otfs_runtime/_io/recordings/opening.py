@@ -77,7 +77,7 @@ def open_recording(
         return _open_arrays(Variables(file, {**(names or {}), **chosen}))
     raw = raw or RAW_ENDINGS.get(suffix)
     if raw is None and (
-        (".sigmf" in file.name and file.exists()) or os.path.isfile(f"{path}{META}")
+        (".sigmf" in file.name.lower() and file.exists()) or os.path.isfile(f"{path}{META}")
     ):
         return _open_sigmf(file, name)
     if not piped and (not file.exists() or file.is_dir()):
@@ -155,6 +155,7 @@ def _open_wav(file: Path, piped: bool) -> Recording:
             if header.length and header.length > present:
                 warnings.warn(f"{file} is shorter than its header says", stacklevel=3)
             length = min(header.length or present, present)
+            length += (present - length) >> 32 << 32  # SDR++ lets the size wrap at 4 GiB
             if present - length > _MOST_TAG_BYTES:
                 warnings.warn(
                     f"{file} has {present - length} bytes beyond the length in its header, "

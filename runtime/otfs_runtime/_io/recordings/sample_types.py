@@ -1,5 +1,6 @@
 """The types in which I and Q are stored, and reading them from a stream of bytes."""
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -52,7 +53,8 @@ class SampleType:
         """The stored values."""
         if self.width != 3:
             return np.frombuffer(data, f"{self.order}{self.kind}{self.width}")
-        padded = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
+        triples = np.frombuffer(data, np.uint8).reshape(-1, 3)
+        padded = np.pad(triples[:, ::-1] if self.order == ">" else triples, ((0, 0), (1, 0)))
         return np.asarray(padded.view("<i4").ravel() >> 8)
 
     def pack(self, values: Array) -> bytes:
@@ -87,6 +89,7 @@ class SampleStream:
         label: names the source in messages.
         offset: the bytes before the first sample.
         length: the bytes of samples. None is all until the end.
+        gaps: headers among the samples, each as the bytes of samples before it and its own bytes.
     """
 
     label: str
@@ -94,6 +97,7 @@ class SampleStream:
     type: SampleType
     offset: int = 0
     length: int | None = None
+    gaps: tuple[tuple[int, int], ...] = ()
 
     def __iter__(self) -> Iterator[Array]:
         kind, rest, warned = self.type, b"", False
@@ -120,18 +124,24 @@ class SampleStream:
             warnings.warn(f"{self.label} ends {len(rest)} bytes into a sample", stacklevel=2)
 
     def _blocks(self) -> Iterator[bytes]:
-        most, left = CHUNK * self.type.size, self.length
+        most, done = CHUNK * self.type.size, 0
+        end = sys.maxsize if self.length is None else self.length
         try:
             with self.opener() as file:
                 if self.offset:
                     file.seek(self.offset)
                 # read1 returns what a pipe holds now, so a live stream is never kept waiting.
                 read = getattr(file, "read1", file.read)
-                while block := read(most if left is None else min(most, left)):
-                    left = None if left is None else left - len(block)
+                for before, size in self.gaps:
+                    while done < before and (block := read(min(most, before - done))):
+                        done += len(block)
+                        yield block
+                    file.seek(size, 1)
+                while block := read(min(most, end - done)):
+                    done += len(block)
                     yield block
         except Exception as error:  # archives raise many types on damaged members
             cause = getattr(error, "strerror", None) or error
             raise OtfsError(f"cannot read {self.label}: {cause}") from error
-        if left:
+        if self.length and (left := self.length - done):
             raise OtfsError(f"cannot read {self.label} to its end: {left} bytes are missing")

@@ -47,19 +47,27 @@ def read_sigmf(path: Path, name: str | None) -> SigmfContents:
 
 
 def _from_pair(path: Path) -> SigmfContents:
-    from sigmf import sigmffile
-
-    meta = sigmffile.get_sigmf_filenames(path)["meta_fn"]
+    stem = re.sub(r"(?i)\.sigmf(-meta|-data)?$", "", path.name)
+    meta = _sibling(path, stem + META)
     if not meta.is_file():
         raise ValueError(f"{meta.name} is missing")
     # Read as bytes, because editors add byte-order marks.
     metadata = json.loads(meta.read_bytes())
-    found = sigmffile.get_dataset_filename_from_metadata(meta, metadata)
-    if found is None:
-        raise ValueError(f"its {DATA} file is missing")
-    data = Path(found)
+    # A named dataset is read whatever core:metadata_only says, which the specification allows.
+    data = _sibling(path, metadata["global"].get("core:dataset") or stem + DATA)
+    if not data.is_file():
+        what = data.name if metadata["global"].get("core:dataset") else DATA
+        raise ValueError(f"its {what} file is missing")
     samples = _samples(str(path), metadata, lambda: data.open("rb"), data.stat().st_size)
     return SigmfContents(metadata["global"], samples, (meta, data))
+
+
+def _sibling(path: Path, name: str) -> Path:
+    """The file of that name beside `path`, whose ending may be in capitals."""
+    usual = path.parent / name
+    endings = (usual.suffix, usual.suffix.upper(), path.suffix)
+    found = [usual.with_suffix(each) for each in endings if each.lower() == usual.suffix.lower()]
+    return next(filter(Path.is_file, found), usual)
 
 
 def _from_archive(path: Path, name: str | None) -> SigmfContents:
@@ -121,26 +129,35 @@ def _open_member(path: Path, member: str) -> Iterator[IO[bytes]]:
 
 def _samples(label: str, metadata: dict[str, Any], opener: Opener, size: int) -> SampleStream:
     fields = metadata["global"]
-    if (channels := fields.get("core:num_channels", 1)) != 1:
-        raise ValueError(f"it must hold one channel of complex samples, not {channels!r}")
-    kind = _sample_type(fields["core:datatype"])
-    headers = [int(each.get("core:header_bytes", 0)) for each in metadata.get("captures", [])]
-    if any(headers[1:]):
-        raise ValueError("headers between captures are not supported")
-    offset, trailer = sum(headers), int(fields.get("core:trailing_bytes", 0))
-    if min(offset, trailer, size - offset - trailer) < 0:
+    kind = _sample_type(fields["core:datatype"], fields.get("core:num_channels", 1))
+    headers = [
+        (int(each.get("core:sample_start", 0)), int(each.get("core:header_bytes", 0)))
+        for each in metadata.get("captures", [])
+    ]
+    first = int(fields.get("core:offset", 0)) if headers and headers[0][0] else 0
+    offset = headers[0][1] if headers else 0
+    gaps = tuple(((start - first) * kind.size, count) for start, count in headers[1:] if count)
+    trailer, places = int(fields.get("core:trailing_bytes", 0)), [place for place, _ in gaps]
+    length = size - sum(count for _, count in headers) - trailer
+    if min(trailer, *(count for _, count in headers), 0) < 0 or length < max(places, default=0):
         raise ValueError("its header and trailing bytes do not fit in its data")
+    if [0, *places] != sorted([0, *places]):
+        raise ValueError("its captures are not in order")
     if (stated := fields.get("core:sha512")) is not None:
         with opener() as file:
             if _sha512(file) != str(stated).lower():
                 raise ValueError("its data does not match the hash in core:sha512")
-    return SampleStream(label, opener, kind, offset, size - offset - trailer)
+    return SampleStream(label, opener, kind, offset, length, gaps)
 
 
-def _sample_type(datatype: str) -> SampleType:
-    match = re.fullmatch(r"c(f32|f64|[iu]8|[iu]16|[iu]32)(_le|_be)?", datatype)
-    if not match:
-        raise ValueError(f"it must hold one channel of complex samples, not {datatype!r}")
+def _sample_type(datatype: str, channels: object) -> SampleType:
+    """Two real channels lie in the file just as I and Q do."""
+    match = re.fullmatch(r"[cr](f32|f64|[iu]8|[iu]16|[iu]32)(_le|_be)?", datatype)
+    if not match or channels != (1 if datatype[0] == "c" else 2):
+        raise ValueError(
+            "it must hold one channel of complex samples, or two real ones for I and Q, not "
+            f"{channels!r} of {datatype!r}"
+        )
     kind, bits = match[1][0], int(match[1][1:])
     zero = (2**bits - 1) / 2 if kind == "u" else 0
     return SampleType(kind, bits // 8, ">" if match[2] == "_be" else "<", zero)

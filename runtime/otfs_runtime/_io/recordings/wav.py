@@ -1,15 +1,17 @@
 """The header of a stereo WAV file, whose left channel is I and whose right is Q.
 
-SciPy reads 24-bit files only whole, and the standard library reads no floats.
+SciPy reads 24-bit files only whole, the standard library reads no floats, and libsndfile reads no
+further than a size field that has wrapped around.
 """
 
+import dataclasses
 import struct
 from typing import IO, NamedTuple
 
 from ..._errors import OtfsError
 from .sample_types import SampleType
 
-WAV_MAGIC = (b"RIFF", b"RF64")
+WAV_MAGIC = (b"RIFF", b"RF64", b"BW64", b"RIFX")
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _UNKNOWN = 0xFFFFFFFF
 _TYPES = {
@@ -42,12 +44,12 @@ def read_wav_header(file: IO[bytes], label: str) -> WavHeader:
         raise OtfsError(
             f"cannot read {label} as WAV: it has no RIFF header; give --raw if it is bare"
         )
-    form, long_length = b"", 0
+    form, long_length, order = b"", 0, ">" if start[:4] == b"RIFX" else "<"
     while True:
-        name, length = struct.unpack("<4sI", take(8))
+        name, length = struct.unpack(f"{order}4sI", take(8))
         if name == b"data":
             stated = long_length if length == _UNKNOWN else length
-            return WavHeader(*_parse_form(form, label), size, stated or None)
+            return WavHeader(*_parse_form(form, order, label), size, stated or None)
         body = take(min(length, 64))
         for left in range(length + length % 2 - len(body), 0, -1 << 16):
             take(min(left, 1 << 16))
@@ -57,19 +59,20 @@ def read_wav_header(file: IO[bytes], label: str) -> WavHeader:
             long_length = int.from_bytes(body[8:16], "little")
 
 
-def _parse_form(form: bytes, label: str) -> tuple[SampleType, int]:
+def _parse_form(form: bytes, order: str, label: str) -> tuple[SampleType, int]:
     if len(form) < 16:
         raise OtfsError(f"cannot read {label} as WAV: it does not state its sample type")
-    code, channels, rate, _, block, bits = struct.unpack("<HHIIHH", form[:16])
+    code, channels, rate, _, block, bits = struct.unpack(f"{order}HHIIHH", form[:16])
     if code == _EXTENSIBLE:
-        code = int.from_bytes(form[24:26], "little")
+        code = int.from_bytes(form[24:28], "big" if order == ">" else "little")
+        code = code & 0xFFFF or code >> 16  # writers of RIFX differ on the field's width
     if channels != 2:
         raise OtfsError(f"{label}: must have 2 channels, for I and Q, and it has {channels}")
     if (code, block / 2) not in _TYPES:
         raise OtfsError(
             f"{label}: must hold PCM of 8 to 32 bits or floats, not {bits} bits of WAV type {code}"
         )
-    return _TYPES[code, block // 2], rate
+    return dataclasses.replace(_TYPES[code, block // 2], order=order), rate
 
 
 def wav_type(kind: SampleType) -> SampleType:

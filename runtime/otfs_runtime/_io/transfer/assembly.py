@@ -1,7 +1,5 @@
 """Put a transmitted file together again from its frames, on disk."""
 
-import re
-import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +10,7 @@ from ..._files import StrPath, atomic_path, check_writable
 from ..._radio import FrameFormat, Framing, ReceivedFrame, identify
 
 _MOST_OTHERS = 16
+_MOST_GROWTH, _HARMLESS_BYTES = 1000, 1 << 26  # of a partial file over what came
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Assembly:
         check_writable(path)
         self._framing, self._path = Framing(frame_format.bits_per_frame), Path(path)
         self._file_id, self._total, self._failed = file_id, 0, 0
-        self._have = bytearray()  # 1 for each index that has come
+        self._places: dict[int, int] = {}  # in the spool, for each index that has come
         self._others: list[int] = []
 
     def __enter__(self) -> "Assembly":
@@ -65,34 +64,41 @@ class Assembly:
             return
         if self._file_id is None:
             self._file_id = piece.file_id
-        if piece.file_id != self._file_id or (self._have and piece.total != self._total):
+        if piece.file_id != self._file_id or (self._places and piece.total != self._total):
             if piece.file_id not in self._others and len(self._others) < _MOST_OTHERS:
                 self._others.append(piece.file_id)
             return
-        if not self._have:
-            self._total, self._have = piece.total, bytearray(self._framing.frames_for(piece.total))
-        self._have[piece.index] = 1
-        self._spool.seek(piece.index * self._framing.room)
-        self._spool.write(piece.data)
+        if piece.index not in self._places:
+            self._total, self._places[piece.index] = piece.total, self._spool.tell()
+            self._spool.write(piece.data.ljust(self._framing.room, b"\0"))
 
     def finish(self) -> Delivery:
-        """Write the file if it is whole. Otherwise write PATH.partial, with zeros in its gaps."""
-        lost, target = list(self._lost()), None
-        if self._have:
-            self._spool.truncate(self._total)
-            if not lost and identify(self._spool) != (self._file_id, self._total):
-                raise OtfsError(
-                    f"{self._path} is not written: every frame's CRC holds, but the whole file "
-                    "does not match its hash"
-                )
+        """Write the file if it is whole. Otherwise write PATH.partial, with zeros in its gaps.
+
+        The gaps are holes, which take no space on most file systems. A file of which next to
+        nothing came is not written, since one frame can claim a terabyte.
+        """
+        room, came = self._framing.room, sorted(self._places)
+        frames = self._framing.frames_for(self._total) if came else 0
+        lost, target = list(self._lost(came, frames)), None
+        if came and self._total <= max(_MOST_GROWTH * len(came) * room, _HARMLESS_BYTES):
             target = Path(f"{self._path}.partial") if lost else self._path
-            with atomic_path(target) as scratch, scratch.open("wb") as file:
-                self._spool.seek(0)
-                shutil.copyfileobj(self._spool, file)
-        sizes = self._total, len(self._have)
+            with atomic_path(target) as scratch, scratch.open("wb+") as file:
+                for index in came:
+                    self._spool.seek(self._places[index])
+                    file.seek(index * room)
+                    file.write(self._spool.read(room))
+                file.truncate(self._total)
+                if not lost and identify(file) != (self._file_id, self._total):
+                    raise OtfsError(
+                        f"{self._path} is not written: every frame's CRC holds, but the whole "
+                        "file does not match its hash"
+                    )
+        sizes = self._total, frames
         return Delivery(target, self._file_id, *sizes, lost, self._failed, self._others)
 
-    def _lost(self) -> Iterator[tuple[range, range]]:
+    def _lost(self, came: list[int], frames: int) -> Iterator[tuple[range, range]]:
         room = self._framing.room
-        for run in re.finditer(b"\0+", self._have):
-            yield range(*run.span()), range(run.start() * room, min(run.end() * room, self._total))
+        for before, after in zip([-1, *came], [*came, frames], strict=True):
+            if run := range(before + 1, after):
+                yield run, range(run.start * room, min(run.stop * room, self._total))

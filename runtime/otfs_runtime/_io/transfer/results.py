@@ -1,19 +1,17 @@
 """Write a recording's frames to an `.npz` file as they come, in bounded memory."""
 
-import shutil
-import tempfile
-import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..._arrays import Array
-from ..._files import StrPath, atomic_path, check_writable
+from ..._errors import OtfsError
+from ..._files import StrPath, check_writable
 from ..._radio import ReceivedFrame, Receiver
+from .journal import Journal
 
 FORMAT_VERSION = 1
 _SCALARS: dict[str, DTypeLike] = {
@@ -30,45 +28,35 @@ _PATHS = {"gains": np.complex128, "delays": np.int32, "dopplers": np.float64}
 
 @contextmanager
 def save_frames(receiver: Receiver, path: StrPath) -> Iterator[Callable[[ReceivedFrame], None]]:
-    """Yield a function that takes frames. However the block ends, any that it took are written."""
+    """Yield a function that takes frames. However the block ends, any that it took are written.
+
+    If the process is killed or the disk fills, they are in the folder PATH.partial.
+    """
     check_writable(path)
     bits, paths = receiver.format.bits_per_frame, receiver.detector.spec.max_paths
-    rows: dict[str, Array] = {"bits": np.zeros(bits, np.uint8), "llr": np.zeros(bits, np.float32)}
+    rows: dict[str, Array] = {"llr": np.zeros(bits, np.float32), "bits": np.zeros(bits, np.uint8)}
     rows |= {name: np.zeros((), dtype) for name, dtype in _SCALARS.items()}
     rows |= {name: np.zeros(paths, dtype) for name, dtype in _PATHS.items()}
-    count, folder = 0, Path(path).resolve().parent
-    with ExitStack() as stack:
-        spools = {name: stack.enter_context(tempfile.TemporaryFile(dir=folder)) for name in rows}
+    journal = Journal(Path(path).resolve(), rows)
 
-        def add(frame: ReceivedFrame) -> None:
-            nonlocal count
-            for name, row in rows.items():
-                if name in _PATHS:
-                    values = getattr(frame.channel, name)
-                    row[: len(values)], row[len(values) :] = values, 0
-                elif name == "doubt":
-                    row[...] = frame.doubt or ""
-                else:
-                    row[...] = getattr(frame, name)
-                spools[name].write(row.tobytes())
-            count += 1
-
-        try:
-            yield add
-        finally:
-            if count:
-                _pack(path, rows, spools, count)
-
-
-def _pack(
-    path: StrPath, rows: Mapping[str, Array], spools: Mapping[str, IO[bytes]], count: int
-) -> None:
-    with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        with archive.open("format_version.npy", "w") as member:
-            np.save(member, FORMAT_VERSION)
+    def add(frame: ReceivedFrame) -> None:
         for name, row in rows.items():
-            header = {"descr": row.dtype.str, "fortran_order": False, "shape": (count, *row.shape)}
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array_header_1_0(member, header)
-                spools[name].seek(0)
-                shutil.copyfileobj(spools[name], member)
+            if name in _PATHS:
+                values = getattr(frame.channel, name)
+                row[: len(values)], row[len(values) :] = values, 0
+            elif name == "doubt":
+                row[...] = frame.doubt or ""
+            else:
+                row[...] = getattr(frame, name)
+        journal.append()
+
+    try:
+        yield add
+    finally:
+        try:
+            journal.close({"format_version": np.array(FORMAT_VERSION)})
+        except OSError as error:
+            kept = f"; the first {journal.count} frames are in {journal.folder}"
+            raise OtfsError(
+                f"cannot write {path}: {error.strerror or error}{kept * bool(journal.count)}"
+            ) from error

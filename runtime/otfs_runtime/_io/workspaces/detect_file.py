@@ -17,9 +17,10 @@ from ..containers.variables import Variables, write_variables
 from .conventions import Conventions, relabel
 from .detection import Detected, detect_frames, detector_for
 from .diagnosis import find_problem
-from .flags import adopted, spell, undecided
+from .flags import adopted, spell
 from .frames import Loader, read_frames
 from .pilots import Impulse
+from .plain import settle
 from .readings import ESTIMATED
 from .search import Choice, choose
 from .truth import explain, is_too_many, match_bits
@@ -102,7 +103,7 @@ def detect_file(
     scout = _loader(None, None, "auto", threads, "fixed")
     choice = choose(space, scout)
     if choice.rivals and choice.best.fits:
-        raise undecided(choice)
+        choice = settle(choice)
     reading = choice.best.reading
     load = _loader(model, spec, backend, threads, effort)
     step = max(_SAMPLES_AT_ONCE // math.prod(reading.place.grid) // (8 if reading.pulse else 1), 1)

@@ -1,19 +1,21 @@
 """When even the best reading does not fit its file, find what would."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError
 from ..._radio import DEFAULT_PASSES, POOR_FIT_DB
+from ..._signal import MODULATIONS
 from .conventions import Conventions
 from .detection import detect_frames
 from .evidence import detected_cost, shapeless_cost
 from .flags import flags_of, spell
 from .frames import Loader, read_frames
 from .readings import ESTIMATED
-from .search import Choice, choose, trial_part
+from .search import Choice, choose, clear_margin, trial_part
 from .workspace import Workspace
 
 _FACTS = ("names", "noise_var", "snr_db", "subcarrier_spacing", "sample_rate", "labels", "llr_sign")
@@ -24,7 +26,8 @@ def find_problem(choice: Choice, load: Loader, residual: Array) -> str | None:
     poor = residual > POOR_FIT_DB
     is_estimated = choice.best.reading.source == ESTIMATED
     if poor.mean() <= 0.25:
-        return _no_constellation(choice, load) if is_estimated else None
+        cause = _no_constellation(choice, load) if is_estimated else None
+        return cause or _sparser_modulation(choice, load)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         cause = _wrong_flags(choice, load) or _inexact_paths(choice, load)
@@ -47,6 +50,31 @@ def _no_constellation(choice: Choice, load: Loader) -> str | None:
     return (
         f"the symbols show no constellation with the estimated channel: {_WRONG_PILOTS}, or the "
         "SNR is too low"
+    )
+
+
+def _sparser_modulation(choice: Choice, load: Loader) -> str | None:
+    """A dense constellation leaves little residual on the frames of any sparser one."""
+    readings, reading = choice.readings, choice.best.reading
+    if reading.sent or not readings.workspace.modulations:
+        return None
+    costs = {}
+    for name, bits in MODULATIONS.items():
+        if bits <= MODULATIONS[reading.modulation]:
+            other = reading._replace(modulation=name)
+            with warnings.catch_warnings(), suppress(OtfsError):
+                warnings.simplefilter("ignore")
+                frames = read_frames(load, readings, other, trial_part(readings, other))
+                costs[name] = detected_cost(detect_frames(load, frames))
+    best = min(costs, key=costs.__getitem__, default=reading.modulation)
+    if best == reading.modulation or reading.modulation not in costs:
+        return None
+    (cost, doubt), (stated, stated_doubt) = costs[best], costs[reading.modulation]
+    if stated - cost < clear_margin(doubt, stated_doubt):
+        return None
+    return (
+        f"the frames fit {best} far better than the stated {reading.modulation}; "
+        f"give --modulation {best}"
     )
 
 

@@ -77,6 +77,11 @@ class Choice:
     rivals: list[Trial]
 
 
+def clear_margin(*doubts: float) -> float:
+    """By how many nats one cost must be below another, to show that its reading is right."""
+    return _CLEAR_NATS + _DOUBT_SHARE * max(doubts, default=0.0)
+
+
 def trial_part(readings: Readings, reading: Reading, samples: int = _WIDE_SAMPLES) -> slice:
     """A batch that might be one frame's antennas is taken whole, for a fair comparison."""
     place = reading.place
@@ -178,7 +183,7 @@ class _Search:
         ours, theirs = best.reading, other.reading
         gap = other.cost - best.cost
         has_default = all(getattr(ours, each) == getattr(theirs, each) for each in _NO_DEFAULT)
-        margin = _CLEAR_NATS + _DOUBT_SHARE * max(best.doubt, other.doubt) * (not has_default)
+        margin = clear_margin() if has_default else clear_margin(best.doubt, other.doubt)
         if gap >= margin or best.symbols is None or other.symbols is None:
             return False
         if ours.modulation != theirs.modulation:

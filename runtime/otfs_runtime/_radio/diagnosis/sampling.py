@@ -46,8 +46,13 @@ def readers_for(frame_format: FrameFormat, detector: Detector) -> Readers:
     )
 
 
-def other_sampling(readers: Readers, samples: Array, focus: slice, stated: Setup) -> Setup | None:
-    """A common other setup in which the frames in `focus` come out much clearer, if any."""
+def other_sampling(
+    readers: Readers, samples: Array, focus: slice, stated: Setup, swap_only: bool = False
+) -> Setup | None:
+    """A common other setup in which the frames in `focus` come out much clearer, if any.
+
+    `swap_only` is for a proven stream, in which I and Q still trade places if a value is lost.
+    """
 
     def median_snr(setup: Setup) -> float:
         length = max(focus.stop - focus.start, (_FRAMES + 1) * setup.frame_length)
@@ -64,7 +69,9 @@ def other_sampling(readers: Readers, samples: Array, focus: slice, stated: Setup
         ratios = [_effective_snr(each) for each in found]
         return float(np.median(ratios)) if ratios else 0.0
 
-    scores = {setup: median_snr(setup) for setup in _rivals(stated)}
+    scores = {setup: median_snr(setup) for setup in _rivals(stated, swap_only)}
+    if not scores:
+        return None
     best = max(scores, key=scores.__getitem__)
     is_better = scores[best] > _LEAST_SNR and scores[best] > _LEAD * median_snr(stated)
     return best if is_better else None
@@ -75,11 +82,13 @@ def _effective_snr(report: FrameReport) -> float:
     return has_data * report.power / report.noise / max(report.misfit, 1)
 
 
-def _rivals(stated: Setup) -> Iterator[Setup]:
+def _rivals(stated: Setup, swap_only: bool) -> Iterator[Setup]:
     if not stated.is_plain:  # for a plain one, `survey` also finds what else is wrong
         yield dataclasses.replace(
             stated, swap_iq=not stated.swap_iq, carrier_offset=-stated.carrier_offset
         )
+    if swap_only:
+        return
     for guard in GUARDS:
         with contextlib.suppress(OtfsError):  # its zeros may leave no room for data
             if guard != stated.frame_format.guard:

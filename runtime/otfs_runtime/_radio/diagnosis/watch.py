@@ -21,6 +21,7 @@ _AUDIT_BURST, _AUDIT_SHARE = 48.0, 1 / 16
 # has settled, only an unbroken run of as many suspect ones reopens the question.
 _PROOF, _PROVEN_BURST = 6, 4.0
 _SUSPECT_RUN = 3  # suspect frames in a row that start a survey, until then
+_SCATTERED = 4
 _RECOVERY = 8  # sound frames in a row that end a survey's doubt
 _LONGEST_PAUSE = 1024  # frames between surveys that find nothing
 _WINDOW = 1 << 16  # samples that a survey can look back on
@@ -166,10 +167,14 @@ class FormatWatch:
         # Suspect frames among more sound ones are accidents, and not a matter of format.
         prevail = self._suspect_run >= _SUSPECT_RUN or self._suspect_frames > self._sound_frames
         repeated = suspect and prevail and not self._is_proven
-        if (repeated or self._weighed) and self._frames >= self._next_survey:
+        is_due = (repeated or self._weighed) and self._frames >= self._next_survey
+        # A wrong prefix spoils only some frames, so scattered ones earn a stream one survey too.
+        scattered = suspect and self._suspect_frames == _SCATTERED and not self.doubt
+        if is_due or scattered:
             samples, first = np.concatenate(self._blocks), self._end - self._held
             begin = start - length // 2 if start + 3 * length < self._end else start - 6 * length
-            begin = max(begin - first, self._sound_until - length // 8 - first, 0)
+            begin = max(begin, self._sound_until - length // 8) if is_due else start - 6 * length
+            begin = max(begin - first, 0)
             focus = slice(0, max(12 * length, 1 << 14))
             found = self._survey(samples[begin:], focus, self._setup, self.centre)
             self._surveyed = found or self._surveyed

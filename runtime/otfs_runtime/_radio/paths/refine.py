@@ -88,7 +88,7 @@ def refine(
             y = y - channel.apply(
                 np.broadcast_to(known, sent_shape(y, antennas)), antennas=antennas
             )
-        return detector.detect(y, channel, noise, mask=mask)
+        return detector._detect(y, channel, noise, mask)
 
     first = detect(grids, channel, noise_var, mask)
     if not passes:

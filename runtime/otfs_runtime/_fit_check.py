@@ -1,0 +1,214 @@
+"""Notice frames that keep misfitting their channel, and look for the convention that would fit.
+
+matlab/src/fit_check.h does the same for MATLAB's conventions.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ._arrays import Array
+from ._errors import OtfsError
+from ._model import ModelSpec
+from ._signal import MODULATIONS, AnyChannel, Channel, Qam, TapChannel
+
+# A round of frames ends at so many that fit, or at so many that do not. The last few are kept.
+_SOUND, _ODD, _KEPT = 4, 14, 4
+_REST_AFTER_TRIAL = 1024  # frames
+# Soft decisions absorb noise, so a low misfit says only that the detector is unsure. That is usual
+# at a low SNR, so only one such round in many has trials.
+_LESS_NOISE, _TRIAL_SPACING = 30, 128
+_SURE_BER = 0.02  # the LLRs expect more with a wrong constellation, at any SNR
+# A residual that a few wrong symbols would leave says nothing of conventions. It is this share of
+# y's power, over the energy of qammod's constellation.
+_FEW_ERRORS = 0.1
+_OTHERS = (
+    "an inexact channel, an understated noise_var, or another convention for the Doppler phase, "
+    "the guard or the transform; `otfs-deploy detect` can find it from a saved frame"
+)
+
+
+class Frame(NamedTuple):
+    """One frame of a call, copied."""
+
+    y: Array
+    channel: AnyChannel
+    noise_var: float
+    mask: Array | None
+
+
+# The misfit and the expected BER of a frame that is detected with that modulation.
+MisfitOf = Callable[[Frame, str], tuple[float, float]]
+
+
+class FitCheck:
+    """Looks at rounds of frames, with rests between them, until it has something to say.
+
+    Attributes:
+        rest: how many frames are to pass unseen. The caller counts it down.
+    """
+
+    def __init__(self, spec: ModelSpec, rest: int) -> None:
+        self._modulation, self._usual_rest = spec.modulation, rest
+        samples = spec.delay_bins * spec.doppler_bins * spec.antennas
+        self._limit = 1 + max(0.25, 5 / math.sqrt(samples))
+        self.rest: float = 0
+        self._sound = self._high = self._low = self._low_rounds = 0
+        self._low_trial_at = 0
+        self._kept: list[Frame] = []
+
+    def see(self, misfit: float, frame: Callable[[], Frame], misfit_of: MisfitOf) -> str | None:
+        """Count a frame, and return a warning's text if it completes the evidence."""
+        if 1 / self._limit <= misfit <= self._limit:
+            self._sound += 1
+            if self._sound >= _SOUND:
+                self._end_round(self._usual_rest)
+            return None
+        self._high, self._low = self._high + (misfit > 1), self._low + (misfit < 1)
+        is_high, odd = self._high > self._low, self._high + self._low
+        is_due = is_high or self._low_rounds >= self._low_trial_at
+        if odd > _ODD - _KEPT and is_due:
+            self._kept.append(frame())
+        if odd < _ODD:
+            return None
+        kept = self._kept
+        self._low_rounds += not is_high
+        self._end_round(_REST_AFTER_TRIAL if is_high else self._usual_rest)
+        if not (kept and is_due):
+            return None
+        if not is_high:
+            self._low_trial_at = self._low_rounds + _TRIAL_SPACING
+        trials = _Trials(kept, self._modulation, self._limit, misfit_of)
+        message = trials.why_high() if is_high else trials.why_low()
+        if message:
+            self.rest = math.inf
+        return message
+
+    def _end_round(self, rest: int) -> None:
+        self.rest, self._kept = max(self.rest, rest), []
+        self._sound = self._high = self._low = 0
+
+
+class _Trials:
+    """Detects a few frames again, as they would be under other conventions."""
+
+    def __init__(
+        self, frames: list[Frame], modulation: str, limit: float, misfit_of: MisfitOf
+    ) -> None:
+        self._frames, self._modulation = frames, modulation
+        self._limit, self._misfit_of = limit, misfit_of
+
+    def why_low(self) -> str | None:
+        claims_low_snr = all(10 * each.noise_var > _power(each.y) for each in self._frames)
+        if claims_low_snr and self._fits(lambda f: f._replace(noise_var=f.noise_var / _LESS_NOISE)):
+            return (
+                f"the residual is far below the noise_var of {self._frames[-1].noise_var:.3g}. "
+                "Likely cause: noise_var is in dB, or is an SNR; it must be the linear variance"
+            )
+        return self._sparser()
+
+    def _sparser(self) -> str | None:
+        """A dense constellation can leave little residual on the frames of a sparser one."""
+        for name in MODULATIONS:
+            if _energy(name) < _energy(self._modulation) and self._fits(_same, name, surely=True):
+                return f"the modulation is {name}, and the model is for {self._modulation}"
+        return None
+
+    def why_high(self) -> str | None:
+        if self._fits(_same):
+            return self._sparser()
+        cause = next(self._causes(), _OTHERS)
+        return (
+            "the frames keep leaving a residual above the noise, so their bits are not to be "
+            f"trusted. Likely cause: {cause}"
+        )
+
+    def _causes(self) -> Iterator[str]:
+        energy, (slots, size) = _energy(self._modulation), self._frames[0].y.shape[-2:]
+        if energy > 1 and self._fits(lambda f: f._replace(channel=_scaled(f.channel, energy**0.5))):
+            yield (
+                "the symbols are on qammod's scale of ±1, ±3 and so on; multiply the gains by "
+                f"sqrt({energy:g})"
+            )
+        if self._fits(
+            lambda f: f._replace(y=f.y.reshape(-1, size, slots).swapaxes(1, 2).reshape(f.y.shape))
+        ):
+            yield "y's axes are delay by Doppler; they must be Doppler by delay"
+        factors = {
+            -1.0: "the Doppler sign is the opposite one; negate the dopplers",
+            slots: "the Doppler unit is subcarrier spacings; multiply the dopplers by N",
+            slots * size: "the Doppler unit is turns per sample; multiply the dopplers by M·N",
+        }
+        for factor, cause in factors.items():
+            if self._fits(lambda frame, factor=factor: _with_dopplers(frame, factor)):  # type: ignore[misc]
+                yield cause
+        if sparser := self._sparser():
+            yield sparser
+        if self._fits(_levelled, surely=True):
+            yield "the gains are not on the scale of y, for symbols of unit energy"
+        # A denser constellation fits much that is none, so it comes last.
+        if self._misfit_of(self._frames[0], self._modulation)[1] > _SURE_BER:
+            for name in sorted(MODULATIONS, key=_energy):
+                if _energy(name) > energy and self._fits(_same, name):
+                    yield f"the modulation is {name}, not {self._modulation}; or else {_OTHERS}"
+
+    def _fits(
+        self,
+        change: Callable[[Frame], Frame],
+        modulation: str | None = None,
+        *,
+        surely: bool = False,
+    ) -> bool:
+        """Whether at least half of the frames fit once they are changed."""
+        modulation, fitting = modulation or self._modulation, 0
+        for frame in self._frames:
+            try:
+                changed = change(frame)
+                least = _FEW_ERRORS / _energy(modulation) * _power(frame.y) / self._limit
+                changed = changed._replace(noise_var=max(changed.noise_var, least))
+                misfit, ber = self._misfit_of(changed, modulation)
+                fitting += misfit <= self._limit and not (surely and ber > _SURE_BER)
+            except OtfsError:  # The frames cannot be meant in that way.
+                return False
+            if 2 * fitting >= len(self._frames):
+                return True
+        return False
+
+
+def _same(frame: Frame) -> Frame:
+    return frame
+
+
+def _power(values: Array) -> float:
+    return float(np.mean(abs(values.astype(np.complex128)) ** 2))
+
+
+def _energy(modulation: str) -> float:
+    """Of the constellation whose levels are ±1, ±3 and so on."""
+    bits = Qam(modulation).bits_per_symbol
+    return 1.0 if bits == 1 else 2 * ((1 << bits) - 1) / 3
+
+
+def _scaled(channel: AnyChannel, factor: float) -> AnyChannel:
+    if isinstance(channel, TapChannel):
+        return TapChannel(channel.taps * factor, channel.wrap, first_lag=channel.first_lag)
+    return Channel(channel.gains * factor, channel.delays, channel.dopplers)
+
+
+def _with_dopplers(frame: Frame, factor: float) -> Frame:
+    paths = frame.channel
+    if not isinstance(paths, Channel):
+        raise OtfsError("taps have no Dopplers")
+    return frame._replace(channel=Channel(paths.gains, paths.delays, paths.dopplers * factor))
+
+
+def _levelled(frame: Frame) -> Frame:
+    """With the gains scaled to the power of y."""
+    shape = frame.y.shape[-2:]
+    sent = np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
+    sent *= 1 if frame.mask is None else frame.mask
+    heard = frame.channel.apply(sent, antennas=frame.y.size // sent.size)
+    ratio = max(_power(frame.y) - frame.noise_var, 0) / (_power(heard) + 1e-300)
+    return frame._replace(channel=_scaled(frame.channel, math.sqrt(ratio)))
