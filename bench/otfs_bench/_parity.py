@@ -101,7 +101,7 @@ class Parity:
 
 
 @dataclass(frozen=True, eq=False)
-class Detected:
+class Compared:
     """Some frames, and the LLRs that the reference gave for them."""
 
     y: Array
@@ -112,15 +112,15 @@ class Detected:
     bits: Array
     llr: Array
 
-    def __getitem__(self, frames: Array) -> "Detected":
+    def __getitem__(self, frames: Array) -> "Compared":
         prior = None if self.prior is None else self.prior[frames]
         picked = (self.y[frames], self.channel[frames], self.noise_var, self.mask, prior)
-        return Detected(*picked, self.bits[frames], self.llr[frames])
+        return Compared(*picked, self.bits[frames], self.llr[frames])
 
 
 def detect_frames(
     reference: Detector, link: Link, frames: int, seed: int, progress: bool = False
-) -> Generator[Detected, None, None]:
+) -> Generator[Compared, None, None]:
     """New frames of `link`, some dozens at a time."""
     check_count("frames", frames, 1, 10**9)
     check_count("seed", seed, 0, 2**63 - 1)
@@ -131,7 +131,7 @@ def detect_frames(
             prior = gaussian_prior(batch.bits, 1.5, rng) if reference.spec.prior else None
             given = (batch.y, batch.channel, batch.noise_var)
             llr = reference._detect(*given, mask=batch.mask, prior=prior).llr
-            yield Detected(*given, batch.mask, prior, batch.bits, llr)
+            yield Compared(*given, batch.mask, prior, batch.bits, llr)
             bar.update(len(batch.y))
 
 
@@ -150,7 +150,7 @@ def parity(
     )
 
 
-def compare(reference: str, parts: Iterable[Detected], candidate: Detector) -> Parity:
+def compare(reference: str, parts: Iterable[Compared], candidate: Detector) -> Parity:
     """A GPU library picks its kernels by the batch size, and can be wrong at one size alone. So the
     first frames are compared again at each size."""
     counts, by_batch = _Differences(reference, candidate), {}
@@ -170,7 +170,7 @@ class _Differences:
         self._reference, self._candidate = reference, candidate
         self._totals, self._worst = np.zeros(6), 0.0
 
-    def add(self, part: Detected) -> None:
+    def add(self, part: Compared) -> None:
         ours = self._candidate._detect(
             part.y, part.channel, part.noise_var, mask=part.mask, prior=part.prior
         )

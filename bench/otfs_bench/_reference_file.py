@@ -12,7 +12,7 @@ from otfs_runtime._arrays import Array
 from otfs_runtime._errors import check_version
 from otfs_runtime._files import StrPath, atomic_path
 
-from ._parity import Detected
+from ._parity import Compared
 
 FORMAT_VERSION = 1
 _HEADER = "header.json"
@@ -22,8 +22,8 @@ _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZip
 
 
 def saving(
-    path: StrPath, reference: str, checksum: str, parts: Iterable[Detected]
-) -> Generator[Detected, None, None]:
+    path: StrPath, reference: str, checksum: str, parts: Iterable[Compared]
+) -> Generator[Compared, None, None]:
     """Pass `parts` on. The file appears once all have gone by. `checksum` is the model's."""
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as file:
         count, wrap = 0, None
@@ -66,7 +66,7 @@ class ReferenceFile:
         except _DAMAGE as error:
             raise self._unusable(error) from error
 
-    def __iter__(self) -> Iterator[Detected]:
+    def __iter__(self) -> Iterator[Compared]:
         for index in range(1, self._count + 1):
             try:
                 part = self._read(f"{index}/")
@@ -74,7 +74,7 @@ class ReferenceFile:
                 raise self._unusable(error) from error
             yield part
 
-    def _read(self, folder: str) -> Detected:
+    def _read(self, folder: str) -> Compared:
         with np.load(self._path, allow_pickle=False) as file:
             arrays: dict[str, Array] = {
                 name.removeprefix(folder): file[name]
@@ -89,7 +89,7 @@ class ReferenceFile:
         if arrays["llr"].shape != arrays["bits"].shape or len(arrays["llr"]) != len(arrays["y"]):
             raise ValueError("its arrays do not agree in shape")
         given = (arrays["y"], channel, float(arrays["noise_var"]))
-        return Detected(
+        return Compared(
             *given, arrays.get("mask"), arrays.get("prior"), arrays["bits"], arrays["llr"]
         )
 

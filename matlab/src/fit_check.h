@@ -1,5 +1,5 @@
 // Notices frames that keep misfitting their channel, and looks for the option that would fit.
-// runtime/otfs_runtime/_fit_check.py has the same rounds and limits, and their reasons.
+// runtime/otfs_runtime/_fit_check.py has the same rounds and limits, with their reasons.
 #pragma once
 
 #include <functional>

@@ -16,7 +16,7 @@ from ._signal import MODULATIONS, AnyChannel, Channel, Qam, TapChannel
 
 # A round of frames ends at so many that fit, or at so many that do not. The last few are kept.
 _SOUND, _ODD, _KEPT = 4, 14, 4
-_REST_AFTER_TRIAL = 1024  # frames
+_REST_AFTER_HIGH, _REST_AFTER_LOW = 1024, 128  # frames
 # Soft decisions absorb noise, so a low misfit says only that the detector is unsure. That is usual
 # at a low SNR, so only one such round in many has trials.
 _LESS_NOISE, _TRIAL_SPACING = 30, 128
@@ -75,7 +75,7 @@ class FitCheck:
             return None
         kept = self._kept
         self._low_rounds += not is_high
-        self._end_round(_REST_AFTER_TRIAL if is_high else self._usual_rest)
+        self._end_round(_REST_AFTER_HIGH if is_high else max(_REST_AFTER_LOW, self._usual_rest))
         if not (kept and is_due):
             return None
         if not is_high:

@@ -210,7 +210,7 @@ def test_every_requirement_has_a_pin_that_meets_it():
 
 
 @pytest.mark.parametrize(
-    ("name", "pattern"), [("CITATION.cff", r"^version: (\S+)"), ("CHANGELOG.md", r"^## (\S+)")]
+    ("name", "pattern"), [("CITATION.cff", r"^version: (\S+)"), ("CHANGELOG.md", r"^## (\d\S+)")]
 )
 def test_the_version_is_the_same_everywhere(name, pattern):
     assert re.findall(pattern, (ROOT / name).read_text(), re.MULTILINE)[0] == PROJECT["version"]

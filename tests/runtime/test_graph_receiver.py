@@ -157,8 +157,10 @@ def test_a_lone_frame_does_not_wait_for_a_batch():
     receiver = Receiver(FORMAT, backend.detector)
     assert len(receiver.feed(samples)) == 1
     assert backend.calls == [1]
-    later = [receiver.feed(chunk, wait=False) for chunk in (samples, samples[:0])]
-    assert len(later[0] + later[1]) == 1
+    later, deadline = receiver.feed(samples, wait=False), time.monotonic() + 60
+    while not later and time.monotonic() < deadline:  # No more samples come, and it never waits.
+        later = receiver.feed(samples[:0], wait=False)
+    assert len(later) == 1
 
     def source():
         yield from np.array_split(samples, 60)

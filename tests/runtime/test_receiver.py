@@ -169,9 +169,12 @@ def test_nothing_is_found_in_noise_silence_or_a_tone(estimator):
 
 def test_close_to_the_true_channel(monkeypatch):
     from otfs_bench import _receiver
+    from otfs_runtime._radio import load_for
 
     monkeypatch.setattr(_receiver, "_ROUNDS", 1)
-    receiver, _, delay, refinement = _receiver.receiver_tables(Link(), 400, [1], [8192], seed=3)
+    receiver, _, delay, refinement = _receiver.receiver_tables(
+        Link(), load_for, 400, [1], [8192], seed=3
+    )
     assert 0 < delay.rows[0]["median (µs)"] < 250  # it counts samples, and no clock
     for row in receiver.rows:
         assert row["missed"] == row["false"] == 0

@@ -1,7 +1,7 @@
 """The header of a stereo WAV file, whose left channel is I and whose right is Q.
 
-SciPy reads 24-bit files only whole, the standard library reads no floats, and libsndfile reads no
-further than a size field that has wrapped around.
+SciPy reads 24-bit files only whole, the standard library reads no floats, and libsndfile reads
+neither BW64 nor past a size field that has wrapped around.
 """
 
 import dataclasses
