@@ -16,6 +16,7 @@ from ._backends import open_backend
 from ._detection import Detection as Detection
 from ._detection import PendingMisfit, set_misfit
 from ._errors import FitWarning, OtfsError
+from ._exit_gate import before_exit
 from ._files import StrPath
 from ._fit_check import FitCheck, Frame
 from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, abilities_of, open_model
@@ -263,7 +264,8 @@ class Detector:
         np.less(llr, 0, out=result.bits.view(bool))
 
     def _run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
-        self._backend.run(inputs, llr, symbols)
+        with before_exit():
+            self._backend.run(inputs, llr, symbols)
         if not (np.isfinite(llr).all() and np.isfinite(symbols).all()):
             raise OtfsError(f"model: gave NaN on the {self.backend} back end; it is unusable")
 

@@ -60,9 +60,12 @@ except OtfsError as error:
     "work",
     ["detector.detect(frames.y, frames.channel, frames.noise_var)", "receiver.feed(samples)"],
 )
-def test_a_daemon_thread_may_be_at_work_at_exit(work):
+@pytest.mark.parametrize("backend", ["native", "onnxruntime"])
+def test_a_daemon_thread_may_be_at_work_at_exit(work, backend):
     code = f"""
-detector, receiver = Detector.load(), Receiver(threads=2)
+import warnings; warnings.simplefilter("ignore", AccuracyWarning)
+detector = Detector.load(backend={backend!r}, threads=2)
+receiver = Receiver(detector=detector)
 def loop():
     while True:
         {work}
@@ -70,7 +73,7 @@ threading.Thread(target=loop, daemon=True).start()
 time.sleep(0.2)
 print("done")
 """
-    assert run(sys.executable, "-c", STREAM + code).strip() == "done"
+    assert "done" in run(sys.executable, "-c", STREAM + code, status=0)
 
 
 @pytest.mark.parametrize("backend", ["native", "onnxruntime"])
