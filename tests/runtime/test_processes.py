@@ -64,7 +64,7 @@ except OtfsError as error:
 def test_a_daemon_thread_may_be_at_work_at_exit(work, backend):
     code = f"""
 import warnings; warnings.simplefilter("ignore", AccuracyWarning)
-detector = Detector.load(backend={backend!r}, threads=2)
+detector = Detector.load(backend={backend!r})
 receiver = Receiver(detector=detector)
 def loop():
     while True:
@@ -73,7 +73,7 @@ threading.Thread(target=loop, daemon=True).start()
 time.sleep(0.2)
 print("done")
 """
-    assert "done" in run(sys.executable, "-c", STREAM + code, status=0)
+    assert run(sys.executable, "-c", STREAM + code).strip() == "done"
 
 
 @pytest.mark.parametrize("backend", ["native", "onnxruntime"])
