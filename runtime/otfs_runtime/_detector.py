@@ -18,7 +18,7 @@ from ._detection import PendingMisfit, set_misfit
 from ._errors import FitWarning, OtfsError
 from ._exit_gate import before_exit
 from ._files import StrPath
-from ._fit_check import FitCheck, Frame
+from ._fit_check import FitCheck, KeptFrame
 from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, abilities_of, open_model
 from ._signal import (
     AnyChannel,
@@ -166,9 +166,9 @@ class Detector:
         known, count = result._misfit, result.symbols.size // (self._grid[0] * self._grid[1])  # type: ignore[attr-defined]
         misfit_at = known.of if isinstance(known, PendingMisfit) else known.item
 
-        def frame(index: int) -> Frame:
+        def frame(index: int) -> KeptFrame:
             cells = None if mask is None else np.broadcast_to(mask, (count, *self._grid))
-            return Frame(
+            return KeptFrame(
                 np.reshape(y, (-1, *self._frame))[index].astype(np.complex128),
                 channel[index] if channel._is_batch(self._spec.antennas) else channel,
                 float(np.broadcast_to(noise_var, count)[index]),
@@ -183,7 +183,7 @@ class Detector:
             message = fit.see(misfit_at(index), functools.partial(frame, index), self._misfit_of)
         return message
 
-    def _misfit_of(self, frame: Frame, modulation: str) -> tuple[float, float]:
+    def _misfit_of(self, frame: KeptFrame, modulation: str) -> tuple[float, float]:
         detector, spec = self, self._spec
         if modulation != spec.modulation:
             sizes = {"max_paths": spec.max_paths, "antennas": spec.antennas}

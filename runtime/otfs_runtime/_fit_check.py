@@ -30,7 +30,7 @@ _OTHERS = (
 )
 
 
-class Frame(NamedTuple):
+class KeptFrame(NamedTuple):
     """One frame of a call, copied."""
 
     y: Array
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
 
 
 # The misfit and the expected BER of a frame that is detected with that modulation.
-MisfitOf = Callable[[Frame, str], tuple[float, float]]
+MisfitOf = Callable[[KeptFrame, str], tuple[float, float]]
 
 
 class FitCheck:
@@ -57,9 +57,9 @@ class FitCheck:
         self.rest: float = 0
         self._sound = self._high = self._low = self._low_rounds = 0
         self._low_trial_at = 0
-        self._kept: list[Frame] = []
+        self._kept: list[KeptFrame] = []
 
-    def see(self, misfit: float, frame: Callable[[], Frame], misfit_of: MisfitOf) -> str | None:
+    def see(self, misfit: float, frame: Callable[[], KeptFrame], misfit_of: MisfitOf) -> str | None:
         """Count a frame, and return a warning's text if it completes the evidence."""
         if 1 / self._limit <= misfit <= self._limit:
             self._sound += 1
@@ -95,7 +95,7 @@ class _Trials:
     """Detects a few frames again, as they would be under other conventions."""
 
     def __init__(
-        self, frames: list[Frame], modulation: str, limit: float, misfit_of: MisfitOf
+        self, frames: list[KeptFrame], modulation: str, limit: float, misfit_of: MisfitOf
     ) -> None:
         self._frames, self._modulation = frames, modulation
         self._limit, self._misfit_of = limit, misfit_of
@@ -156,7 +156,7 @@ class _Trials:
 
     def _fits(
         self,
-        change: Callable[[Frame], Frame],
+        change: Callable[[KeptFrame], KeptFrame],
         modulation: str | None = None,
         *,
         surely: bool = False,
@@ -177,7 +177,7 @@ class _Trials:
         return False
 
 
-def _same(frame: Frame) -> Frame:
+def _same(frame: KeptFrame) -> KeptFrame:
     return frame
 
 
@@ -197,14 +197,14 @@ def _scaled(channel: AnyChannel, factor: float) -> AnyChannel:
     return Channel(channel.gains * factor, channel.delays, channel.dopplers)
 
 
-def _with_dopplers(frame: Frame, factor: float) -> Frame:
+def _with_dopplers(frame: KeptFrame, factor: float) -> KeptFrame:
     paths = frame.channel
     if not isinstance(paths, Channel):
         raise OtfsError("taps have no Dopplers")
     return frame._replace(channel=Channel(paths.gains, paths.delays, paths.dopplers * factor))
 
 
-def _levelled(frame: Frame) -> Frame:
+def _levelled(frame: KeptFrame) -> KeptFrame:
     """With the gains scaled to the power of y."""
     shape = frame.y.shape[-2:]
     sent = np.exp(2j * np.pi * np.random.default_rng(0).random(shape))

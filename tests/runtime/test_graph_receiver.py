@@ -158,8 +158,8 @@ def test_a_lone_frame_does_not_wait_for_a_batch():
     assert len(receiver.feed(samples)) == 1
     assert backend.calls == [1]
     later, deadline = receiver.feed(samples, wait=False), time.monotonic() + 60
-    while not later and time.monotonic() < deadline:  # No more samples come, and it never waits.
-        later = receiver.feed(samples[:0], wait=False)
+    while not later and time.monotonic() < deadline:  # No second frame comes to fill a batch.
+        later = receiver.feed(samples[-1:], wait=False)
     assert len(later) == 1
 
     def source():

@@ -19,7 +19,7 @@ from otfs_runtime import (
     open_recording,
     write_recording,
 )
-from otfs_runtime._io.transfer import results
+from otfs_runtime._io.transfer.journal import Journal
 from otfs_runtime._radio.tap_stream import TapStream
 from support import COMMAND, on_linux
 
@@ -74,7 +74,7 @@ def test_signals_while_a_file_is_detected_and_saved(cli, monkeypatch, name, numb
 
     write_recording(name, np.tile(SAMPLES, 30), FORMAT)
     monkeypatch.setattr(TapStream, "_read", signalled(TapStream._read))
-    monkeypatch.setattr(results, "_pack", signalled(results._pack))
+    monkeypatch.setattr(Journal, "_pack", signalled(Journal._pack))
     before = signal.getsignal(number)
     assert "stopped by" in cli("receive", name, "-o", "out.npz", status=128 + number)
     assert assert_kept(56) < 120
