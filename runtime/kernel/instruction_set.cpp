@@ -1,6 +1,8 @@
 // Compiled once for each instruction set, with OTFS_SET and OTFS_SET_NAME defined by the build.
 #include "gnn/amp_gnn.h"
 #include "gnn/vamp_gnn.h"
+#include "linear/lanczos.h"
+#include "linear/tap_operator.h"
 
 namespace otfs {
 namespace {
@@ -18,10 +20,26 @@ void with_levels(const Model& model, Capacity capacity, Arena& arena, Use use) {
   }
 }
 
+template <int Levels>
+using OnTaps = VampGnn<Levels, TapOperator>;
+template <int Levels>
+using OnMatrix = VampGnn<Levels, MatrixOperator>;
+
+// A matrix's workspace starts with what measures it.
+struct Meter {
+  MatrixOperator channel;
+  Lanczos lanczos;
+
+  Meter(const Model& model, Capacity capacity, Arena& arena)
+      : channel(model, capacity, arena), lanczos(channel, capacity, arena) {}
+};
+
 template <class Use>
 void with_detector(const Model& model, Capacity capacity, Arena& arena, Use use) {
-  model.family == Family::kAmp ? with_levels<AmpGnn>(model, capacity, arena, use)
-                               : with_levels<VampGnn>(model, capacity, arena, use);
+  if (model.family == Family::kAmp) return with_levels<AmpGnn>(model, capacity, arena, use);
+  if (!capacity.matrix_rows) return with_levels<OnTaps>(model, capacity, arena, use);
+  [[maybe_unused]] const Meter skipped(model, capacity, arena);
+  with_levels<OnMatrix>(model, capacity, arena, use);
 }
 
 std::size_t workspace_bytes(const Model& model, Capacity capacity) {
@@ -35,6 +53,13 @@ void detect(const Model& model, Capacity capacity, const FrameIo& io, std::byte*
   Stopwatch watch(stage_ns);
   Arena arena(workspace);
   with_detector(model, capacity, arena, [&](auto&& detector) { detector.detect(io, watch); });
+}
+
+void measure(const Model& model, Capacity capacity, Matrix& matrix, std::byte* workspace) {
+  Arena arena(workspace);
+  Meter meter(model, capacity, arena);
+  meter.channel.read(matrix);
+  for (int s = 0; s < matrix.streams; ++s) meter.lanczos.measure(s, matrix.spectra[s]);
 }
 
 double multiply_adds(long rounds) {
@@ -52,6 +77,6 @@ double multiply_adds(long rounds) {
 
 }  // namespace
 
-const InstructionSet OTFS_SET = {OTFS_SET_NAME, workspace_bytes, detect, multiply_adds};
+const InstructionSet OTFS_SET = {OTFS_SET_NAME, workspace_bytes, detect, measure, multiply_adds};
 
 }  // namespace otfs

@@ -1,4 +1,4 @@
-// What the per-instruction-set builds share with the rest: plain data and two functions each.
+// What the per-instruction-set builds share with the rest: plain data, and a few functions each.
 #pragma once
 
 #include <cstddef>
@@ -10,7 +10,8 @@ namespace otfs {
 constexpr int kMaxDelayBins = 16384, kMaxDopplerBins = 256, kMaxSymbols = 524288;
 constexpr int kMaxPaths = 64, kMaxIterations = 64, kMaxWidth = 128, kMaxRounds = 8;
 constexpr int kMaxLayers = 5, kMaxLevels = 8, kMaxAxisBits = 3, kMaxAntennas = 8;
-constexpr long kMaxTapValues = 1 << 25;
+constexpr long kMaxTapValues = 1 << 25, kMaxMatrixValues = 1 << 25;
+constexpr int kMaxStreams = 16;
 
 constexpr int kOutputTile = 4;  // a layer's outputs are computed this many at a time
 
@@ -69,8 +70,42 @@ struct Insight {
   bool is_hard;    // it had, or would have had, a second try
 };
 
-// One frame of the graph's tensors. The channel is `tap_count` taps on each antenna or, if that is
-// zero, `paths` paths. `mask` and `prior` may be null.
+constexpr int kSlice = 16;    // a multiple of every instruction set's lanes
+constexpr int kTileRows = 4;  // of a dense matrix; their sums fill the registers
+
+// A sparse matrix, in slices of kSlice rows. A step is one entry from each of a slice's rows, and
+// rows that have run out give zeros.
+struct Slices {
+  const int* steps;     // each slice's first step, and then the number of all steps
+  const int* columns;   // [step][kSlice]
+  const float* values;  // [step][real, imaginary][kSlice]
+};
+
+// What a stream's symbols see of the eigenvalues of HᴴH: Lanczos's tridiagonal matrix.
+struct StreamSpectrum {
+  static constexpr int kMostSteps = 16;
+  int steps;
+  double diagonal[kMostSteps], beside[kMostSteps];
+  float heard[kMaxStreams];  // each stream's share of the interference
+};
+
+// A channel matrix with columns of unit length, as host/matrix.h prepares it. Each stream starts at
+// a multiple of kSlice, and the columns that pad it are zero.
+struct Matrix {
+  int rows, columns, streams;
+  int starts[kMaxStreams + 1], counts[kMaxStreams];
+  const float* energy;  // of each column before that, with a mean of one; one in the padding
+  // Null, or tiles [kTileRows][real, imaginary][kSlice], one band of rows after another.
+  const float* dense;
+  Slices forward, adjoint;
+  // In place of an entry's two parts, |J|² and Re J², where J is HᴴH off its diagonal.
+  Slices edges;
+  float peak;  // as in linear/interference.h
+  StreamSpectrum spectra[kMaxStreams];
+};
+
+// One frame of the graph's tensors. The channel is a `matrix`, or `tap_count` taps on each antenna,
+// or else `paths` paths. `mask` and `prior` may be null.
 struct FrameIo {
   int paths;
   const float *y, *gains;
@@ -86,12 +121,15 @@ struct FrameIo {
   const int* tap_delays = nullptr;
   Insight* insight = nullptr;
   float* misfit = nullptr;  // if given, it gets the power of y − H · symbols over the noise's
+  const Matrix* matrix = nullptr;
 };
 
-// The channels that a workspace has room for.
+// The channels that a workspace has room for. For a matrix, the model's grid is one row with a bin
+// for each column.
 struct Capacity {
   int taps;  // on each antenna
   bool slot_wrap;
+  int matrix_rows = 0, streams = 0;
 };
 
 // Nanoseconds spent in each stage, and then vamp-gnn's counts of work done. They are added to only
@@ -114,6 +152,8 @@ struct InstructionSet {
   std::size_t (*workspace_bytes)(const Model&, Capacity);
   // `workspace` is 64-byte aligned, and zeroed before its first use. `stage_ns` may be null.
   void (*detect)(const Model&, Capacity, const FrameIo&, std::byte* workspace, double* stage_ns);
+  // Fills in the matrix's spectra.
+  void (*measure)(const Model&, Capacity, Matrix&, std::byte* workspace);
   // Runs `rounds` of independent multiply-adds and returns how many single ones that was.
   double (*multiply_adds)(long rounds);
 };

@@ -4,6 +4,7 @@ from ._backends import BackendStatus, backend_status
 from ._detector import Detection, Detector
 from ._errors import AccuracyWarning, FitWarning, OtfsError
 from ._io import Conventions, FileDetection, Recording, detect_file, open_recording, write_recording
+from ._matrix import detect_matrix
 from ._model import ModelSpec
 from ._radio import (
     FrameFormat,
@@ -41,6 +42,7 @@ __all__ = [
     "Transmitter",
     "backend_status",
     "detect_file",
+    "detect_matrix",
     "estimate_channel",
     "open_recording",
     "refine",

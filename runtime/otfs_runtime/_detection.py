@@ -15,7 +15,9 @@ _LEAST_NOISE = 1e-5  # of the strongest gain's power; the detectors assume no le
 
 @dataclass(frozen=True, eq=False)
 class Detection:
-    """What `Detector.detect` found. The arrays are the caller's own.
+    """What `Detector.detect` or `detect_matrix` found. The arrays are the caller's own.
+
+    For a matrix, one axis with a place for each column stands for N and M.
 
     Attributes:
         bits: uint8 [..., N, M, bits per symbol], 1 where `llr` is negative.

@@ -4,7 +4,7 @@ Inputs are checked and scaled here, above the back ends. One that can do both fa
 first offered the caller's arrays as they are.
 """
 
-import functools
+import math
 import warnings
 from typing import Any, SupportsIndex
 
@@ -18,7 +18,7 @@ from ._detection import PendingMisfit, set_misfit
 from ._errors import FitWarning, OtfsError
 from ._exit_gate import before_exit
 from ._files import StrPath
-from ._fit_check import FitCheck, KeptFrame
+from ._fit_check import LONG_REST, REAL_Y, SHORT_REST, Detect, FitCheck, KeptFrame
 from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, abilities_of, open_model
 from ._signal import (
     AnyChannel,
@@ -32,8 +32,6 @@ from ._signal import (
 )
 
 _BIT, _LLR, _SYMBOL = np.dtype(np.uint8), np.dtype(np.float32), np.dtype(np.complex64)
-# The frames between the fit check's rounds, where the misfit is free and where it is not.
-_SHORT_REST, _LONG_REST = 20, 512
 
 
 class Detector:
@@ -55,7 +53,8 @@ class Detector:
         self._grid: tuple[int, ...] = (spec.doppler_bins, spec.delay_bins)
         self._frame = (spec.antennas,) * (spec.antennas > 1) + self._grid
         self._bits_per_symbol = spec.bits_per_symbol
-        self._fit = FitCheck(spec, _SHORT_REST if self._abilities.run_unchecked else _LONG_REST)
+        rest = SHORT_REST if self._abilities.run_unchecked else LONG_REST
+        self._fit = FitCheck(spec.modulation, math.prod(self._frame), rest)
         self._source: tuple[Any, ...] | None = None
 
     @classmethod
@@ -148,7 +147,7 @@ class Detector:
         """
         result, fit = self._detect(y, channel, noise_var, mask, prior), self._fit
         if not (type(y) is np.ndarray and y.dtype.kind == "c") and not np.iscomplexobj(y):
-            warnings.warn("y: is real; was its imaginary part lost?", FitWarning, stacklevel=2)
+            warnings.warn(REAL_Y, FitWarning, stacklevel=2)
         if fit.rest > 0:
             fit.rest -= 1 if result.symbols.ndim == 2 else len(result.symbols)
         elif message := self._check_fit(result, y, channel, noise_var, mask):
@@ -163,8 +162,7 @@ class Detector:
         noise_var: ArrayLike,
         mask: ArrayLike | None,
     ) -> str | None:
-        known, count = result._misfit, result.symbols.size // (self._grid[0] * self._grid[1])  # type: ignore[attr-defined]
-        misfit_at = known.of if isinstance(known, PendingMisfit) else known.item
+        count = result.symbols.size // math.prod(self._grid)
 
         def frame(index: int) -> KeptFrame:
             cells = None if mask is None else np.broadcast_to(mask, (count, *self._grid))
@@ -175,24 +173,15 @@ class Detector:
                 None if cells is None else cells[index].astype(bool),
             )
 
-        fit, message = self._fit, None
-        for index in range(count):
-            if fit.rest > 0:
-                fit.rest -= count - index
-                break
-            message = fit.see(misfit_at(index), functools.partial(frame, index), self._misfit_of)
-        return message
+        return self._fit.see(result, count, frame, self._for_trials)
 
-    def _misfit_of(self, frame: KeptFrame, modulation: str) -> tuple[float, float]:
+    def _for_trials(self, modulation: str) -> Detect:
         detector, spec = self, self._spec
         if modulation != spec.modulation:
             sizes = {"max_paths": spec.max_paths, "antennas": spec.antennas}
             grid = (spec.delay_bins, spec.doppler_bins)
             detector = Detector.load(f"vamp-gnn-{modulation}", "native", 1, grid=grid, **sizes)  # type: ignore[arg-type]
-        result = detector._detect(*frame)
-        assert result.misfit is not None
-        sent = result.llr if frame.mask is None else result.llr[frame.mask]
-        return float(result.misfit), float((1 - np.tanh(abs(sent) / 2)).sum() / (2 * sent.size + 1))
+        return lambda frame: detector._detect(*frame)
 
     def _detect(
         self,

@@ -34,6 +34,25 @@ class Runner:
         step: int,
         timed: bool,
     ) -> list[float] | None: ...
+    def run_matrix(
+        self,
+        y: Array,
+        values: Array,
+        starts: Array | None,
+        indices: Array | None,
+        by_columns: bool,
+        columns: int,
+        streams: int,
+        noise_var: Array,
+        mask: Array | None,
+        prior: Array | None,
+        llr: Array,
+        symbols: Array,
+        bits: Array,
+        misfit: Array,
+        threads: int,
+        step: int,
+    ) -> None: ...
 
 class Sketch: ...
 

@@ -133,6 +133,17 @@ otfs_status otfs_detect(otfs_detector* detector, const otfs_input* input,
   });
 }
 
+otfs_status otfs_detect_matrix(otfs_detector* detector, const otfs_matrix_input* input,
+                               const otfs_output* output) {
+  return guarded([&] {
+    check_given("detector", detector);
+    const otfs_matrix_input in = adopted("input", input, OTFS_THROUGH(otfs_matrix_input, prior));
+    const otfs_output out = adopted("output", output, OTFS_THROUGH(otfs_output, symbol_count));
+    Runner& runner = detector->runner;
+    runner.run(MatrixRequest(runner.model(), in, out), detector->threads);
+  });
+}
+
 const char* otfs_last_error(void) { return last_error; }
 
 void otfs_destroy(otfs_detector* detector) { delete detector; }

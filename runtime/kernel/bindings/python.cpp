@@ -32,6 +32,22 @@ void construct(otfs::Runner* runner, const std::string& spec, nb::dict weights, 
   new (runner) otfs::Runner(description, adaptive, set);
 }
 
+struct Results {
+  const Buffer llr, symbols, bits, misfit;
+  otfs_output output{};
+
+  Results(nb::handle llr_out, nb::handle symbols_out, nb::handle bits_out, nb::handle misfit_out)
+      : llr("llr", llr_out, OTFS_FLOAT32),
+        symbols("symbols", symbols_out, OTFS_COMPLEX64),
+        bits("bits", bits_out, OTFS_UINT8),
+        misfit("misfit", misfit_out, OTFS_FLOAT32) {
+    output.llr = llr.writable<float>(), output.bits = bits.writable<std::uint8_t>();
+    output.bit_count = output.bits ? std::min(llr.count(), bits.count()) : llr.count();
+    output.symbols = symbols.writable<float>(), output.symbol_count = symbols.count();
+    output.misfit = misfit.writable<float>(), output.misfit_count = misfit.count();
+  }
+};
+
 // `gains` are taps if there are no `delays`. Signals are handled after every `step` frames. Returns
 // each stage's nanoseconds if `timed`.
 std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y_in, nb::handle gains_in,
@@ -67,15 +83,8 @@ std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y_in, nb::h
   if (in.noise_var.type == OTFS_UINT8 || in.prior.type == OTFS_UINT8)
     otfs::refuse("noise_var and prior: must hold real numbers");
 
-  const Buffer llr("llr", llr_out, OTFS_FLOAT32), bits("bits", bits_out, OTFS_UINT8),
-      symbols("symbols", symbols_out, OTFS_COMPLEX64), misfit("misfit", misfit_out, OTFS_FLOAT32);
-  otfs_output out{};
-  out.llr = llr.writable<float>(), out.bits = bits.writable<std::uint8_t>();
-  out.bit_count = out.bits ? std::min(llr.count(), bits.count()) : llr.count();
-  out.symbols = symbols.writable<float>(), out.symbol_count = symbols.count();
-  out.misfit = misfit.writable<float>(), out.misfit_count = misfit.count();
-
-  const otfs::Request request(model, in, out);
+  const Results results(llr_out, symbols_out, bits_out, misfit_out);
+  const otfs::Request request(model, in, results.output);
   otfs::StageTimes times{};
   for (std::size_t first = 0; first < in.frames; first += step) {
     if (first && PyErr_CheckSignals()) throw nb::python_error();
@@ -84,6 +93,31 @@ std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y_in, nb::h
                timed ? &times : nullptr);
   }
   return timed ? std::optional(times) : std::nullopt;
+}
+
+// The fields of otfs_matrix_input, with `y` as [B, R]. The rest is as for `run`.
+void run_matrix(otfs::Runner& runner, nb::handle y_in, nb::handle values_in, nb::handle starts_in,
+                nb::handle indices_in, bool by_columns, std::size_t columns, int streams,
+                nb::handle noise_in, nb::handle mask_in, nb::handle prior_in, nb::handle llr_out,
+                nb::handle symbols_out, nb::handle bits_out, nb::handle misfit_out, int threads,
+                std::size_t step) {
+  const Buffer y("y", y_in), values("h", values_in), starts("h", starts_in),
+      indices("h", indices_in), noise("noise_var", noise_in), mask("mask", mask_in),
+      prior("prior", prior_in);
+  otfs_matrix_input in{};
+  in.frames = y.length(0), in.rows = y.length(1), in.columns = columns, in.streams = streams;
+  in.y = y.array(), in.noise_var = noise.array(), in.mask = mask.array(), in.prior = prior.array();
+  in.order = by_columns ? OTFS_BY_COLUMNS : OTFS_BY_ROWS;
+  in.values = values.array(), in.starts = starts.array(), in.indices = indices.array();
+  const Results results(llr_out, symbols_out, bits_out, misfit_out);
+  const otfs::MatrixRequest request(runner.model(), in, results.output);
+  const auto check_signals = [] {
+    otfs::with_gil([] {
+      if (PyErr_CheckSignals()) throw nb::python_error();
+    });
+  };
+  const otfs::WithoutGil released;
+  runner.run(request, threads, std::max<std::size_t>(step, 1), check_signals);
 }
 
 }  // namespace
@@ -107,6 +141,11 @@ NB_MODULE(_kernel, module) {
            nb::arg("dopplers").none(), nb::arg("slot_wrap"), nb::arg("noise_var").none(),
            nb::arg("mask").none(), nb::arg("prior").none(), nb::arg("llr"), nb::arg("symbols"),
            nb::arg("bits").none(), nb::arg("misfit").none(), nb::arg("threads"), nb::arg("step"),
-           nb::arg("timed"));
+           nb::arg("timed"))
+      .def("run_matrix", &run_matrix, nb::arg("y"), nb::arg("values"), nb::arg("starts").none(),
+           nb::arg("indices").none(), nb::arg("by_columns"), nb::arg("columns"), nb::arg("streams"),
+           nb::arg("noise_var"), nb::arg("mask").none(), nb::arg("prior").none(), nb::arg("llr"),
+           nb::arg("symbols"), nb::arg("bits"), nb::arg("misfit"), nb::arg("threads"),
+           nb::arg("step"));
   otfs::radio::bind(module);
 }

@@ -4,16 +4,18 @@
 
 #include "gnn/beliefs.h"
 #include "gnn/states.h"
-#include "linear/frame.h"
+#include "linear/operator.h"
 #include "simd/lanes.h"
 
 namespace otfs {
 namespace {
 
-// What the GNN hears from a node's neighbours, and the first MLP with the frame's features in it.
+// What the GNN hears from a node's neighbours. The frame's features are folded into the first MLP
+// if the operator is even, and are planes otherwise.
 struct Messages {
   Signal pull, leakage;
   Mlp encode;
+  const Field<false>* features;
 };
 
 // A node is sure if its best logit leads the next by `margin`, and by more for each unit of the
@@ -22,17 +24,18 @@ struct Sureness {
   float margin, per_move, per_pull, per_leakage, last_margin;
 };
 
-template <int Levels>
+template <int Levels, class Operator>
 class Denoiser {
  public:
   Signal estimate;  // the caller writes it
-  Signal mean, last_mean, plain_var;
+  Signal mean, last_mean;
+  Signal plain_var;  // before the GNN; unless the operator is even, `correct` then updates it
   Prior<Levels> known;
 
-  Denoiser(const Model& model, Arena& arena, const Frame& frame)
+  Denoiser(const Model& model, Arena& arena, const Operator& channel)
       : known(model, arena),
         model_(model),
-        frame_(frame),
+        channel_(channel),
         grid_(model),
         gnn_(model, arena, model.adaptive ? 1 : 2 * grid_.padded / kBlock),
         states_(model, arena),
@@ -41,28 +44,34 @@ class Denoiser {
     for (Signal* each : {&estimate, &mean, &last_mean, &plain_var, &margin_, &last_margin_, &doubt_,
                          &centre_, &precision_})
       *each = grid_.signal(arena);
+    if constexpr (!kIsEven) {
+      for (Field<false>* each : {&plain_.precision, &plain_.inverse, &plain_.deviation})
+        each->plane = grid_.plane(arena);
+    }
   }
 
-  // Sets `mean` to the prior's, and returns the sum of its variances.
-  float reset() {
+  // Sets `mean` to the prior's.
+  void reset() {
     is_fresh_ = true, states_.reset();
     grid_.clear(mean), grid_.clear(estimate);
-    return known.given() ? believe(0) : 0;
+    const float nothing[Operator::kMostStreams] = {};
+    if (known.given()) believe(nothing);
   }
 
-  // Takes `estimate` as it is, and returns the sum of the variances.
-  __attribute__((noinline)) float believe(float precision) {
-    swap(mean, last_mean), swap(margin_, last_margin_), plain_precision_ = precision;
+  // Takes `estimate` as it is, with that precision in each stream.
+  __attribute__((noinline)) void believe(const float* precisions) {
+    swap(mean, last_mean), swap(margin_, last_margin_), set_precision(precisions);
+    const Field<kIsEven> precision = plain_.precision;
     Vec variances{}, doubts{}, logits[Levels];
     for (int part = 0; part < model_.axes; ++part) {
       for (int block = 0; block < grid_.padded; block += kBlock) {
         // One vector's steps wait on each other, so a block takes each step together.
         Belief<Levels> beliefs[kBlockVectors];
         OTFS_UNROLL for (int v = 0, i = block; v < kBlockVectors; ++v, i += kLanes) beliefs[v] = {
-            model_, load(estimate.part(part) + i), splat(precision), known.logits(i, part, logits)};
+            model_, load(estimate.part(part) + i), precision.at(i), known.logits(i, part, logits)};
         OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
           const auto at = [=](Signal s) { return s.part(part) + block + v * kLanes; };
-          const Moments moments = beliefs[v].moments(load(at(frame_.mask)));
+          const Moments moments = beliefs[v].moments(load(at(channel_.mask)));
           store(at(mean), moments.mean), store(at(plain_var), moments.variance);
           store(at(margin_), beliefs[v].margin()), store(at(doubt_), moments.doubt);
           store(at(precision_), Vec{});
@@ -71,7 +80,6 @@ class Denoiser {
       }
     }
     variances_ = variances, doubts_ = doubts;
-    return sum(variances);
   }
 
   // Runs the GNN on the nodes that `rule` finds unsure, or on all if there is no rule.
@@ -93,8 +101,16 @@ class Denoiser {
     is_fresh_ = false;
   }
 
-  // Sums over the data nodes.
-  float total_variance() const { return sum(variances_); }
+  // Over a stream's data nodes, as they are received.
+  float total_variance(int stream) const {
+    if constexpr (kIsEven) return sum(variances_);
+    const Run run = channel_.run(stream);
+    Vec total{};
+    for (int i = run.from; i < run.to; i += kLanes)
+      total += channel_.weigh(i, load(plain_var.re + i) + load(plain_var.im + i));
+    return sum(total);
+  }
+
   float expected_errors() const { return sum(doubts_); }
 
   // Gives every node a Gaussian likelihood of its own, from another detector.
@@ -106,7 +122,7 @@ class Denoiser {
         store(at(centre_), load(at(centre))), store(at(precision_), load(at(precision)));
         const Belief<Levels> belief(model_, load(at(centre)), load(at(precision)),
                                     known.logits(i, part, logits));
-        store(at(mean), belief.moments(load(at(frame_.mask))).mean);
+        store(at(mean), belief.moments(load(at(channel_.mask))).mean);
       }
     }
   }
@@ -120,11 +136,11 @@ class Denoiser {
           const auto get = [=](Signal s) { return load(s.part(part) + i); };
           const Ints corrected = get(precision_) > 0.0f;
           beliefs[v] = {model_, corrected ? get(centre_) : get(estimate),
-                        corrected ? get(precision_) : splat(plain_precision_),
+                        corrected ? get(precision_) : plain_.precision.at(i),
                         known.logits(i, part, logits)};
         }
         OTFS_UNROLL for (int v = 0, i = block; v < kBlockVectors; ++v, i += kLanes)
-            outputs_.record(i, part, beliefs[v], load(frame_.mask.part(part) + i), stretch,
+            outputs_.record(i, part, beliefs[v], load(channel_.mask.part(part) + i), stretch,
                             known.given() ? &known : nullptr, limit);
       }
     }
@@ -132,10 +148,32 @@ class Denoiser {
   }
 
  private:
+  static constexpr bool kIsEven = Operator::kIsEven;
+
   // One vector of nodes after the GNN.
   struct Result {
-    Vec mean, margin, centre, precision;
+    Vec mean, variance, margin, centre, precision;
   };
+
+  // The estimate's precision, with its root and that root's inverse.
+  struct Scales {
+    Field<kIsEven> precision, inverse, deviation;
+  };
+
+  void set_precision(const float* precisions) {
+    if constexpr (kIsEven) {
+      const float inverse = __builtin_sqrtf(precisions[0]);
+      plain_ = {{precisions[0]}, {inverse}, {1 / inverse}};
+    } else {
+      channel_.spread(precisions, plain_.precision.plane);
+      for (int i = 0; i < grid_.padded; i += kLanes) {
+        const Vec precision = channel_.weigh(i, plain_.precision.at(i));
+        store(plain_.precision.plane + i, precision);
+        store(plain_.inverse.plane + i, sqrt(precision));
+        store(plain_.deviation.plane + i, 1.0f / sqrt(precision));
+      }
+    }
+  }
 
   static void swap(Signal& a, Signal& b) {
     const Signal first = a;
@@ -145,22 +183,23 @@ class Denoiser {
   // Lists the unsure nodes, marks them in precision_, and adds up the others. Returns how many.
   __attribute__((noinline)) int choose(int part, const Messages& messages, const Sureness* given) {
     if (!given)
-      return std::memcpy(precision_.part(part), frame_.mask.part(part),
+      return std::memcpy(precision_.part(part), channel_.mask.part(part),
                          grid_.padded * sizeof(float)),
              grid_.size;
     const Sureness rule = *given;
-    const float inverse = __builtin_sqrtf(plain_precision_), per_move = rule.per_move * inverse,
-                per_pull = rule.per_pull * inverse,
-                per_leakage = rule.per_leakage * 2 * plain_precision_;
+    const Scales plain = plain_;
     Vec variances{}, doubts{};
     int *const first = unsure_ + part * grid_.padded, *next = first;
     for (int i = 0, size = grid_.size; i < size; i += kLanes) {
       const auto get = [=](Signal s) { return load(s.part(part) + i); };
+      const Vec per_move = rule.per_move * plain.inverse.at(i),
+                per_pull = rule.per_pull * plain.inverse.at(i),
+                per_leakage = rule.per_leakage * 2 * plain.precision.at(i);
       const Vec needed = rule.margin + per_move * abs(get(last_mean) - get(mean)) +
                          per_pull * abs(get(messages.pull)) +
                          per_leakage * max(load(messages.leakage.re + i), Vec{});
       const Ints unsure = ((get(margin_) < needed) | (get(last_margin_) < rule.last_margin)) &
-                          (get(frame_.mask) > 0.0f);
+                          (get(channel_.mask) > 0.0f);
       variances += unsure ? Vec{} : get(plain_var), doubts += unsure ? Vec{} : get(doubt_);
       store(precision_.part(part) + i, unsure ? splat(1) : Vec{});
       next = list_lanes(lane_bits(unsure), i, next);
@@ -171,17 +210,19 @@ class Denoiser {
 
   // `get(signal)` gives a vector of the nodes, and `leakage` is theirs.
   template <class Get>
-  OTFS_INLINE void write_features(int v, int part, Get get, Signal pull, Complex leakage,
-                                  Vec own) const {
-    const float precision = plain_precision_, inverse = __builtin_sqrtf(precision);
+  OTFS_INLINE void write_features(int v, int part, Get get, const Messages& messages,
+                                  Complex leakage, Vec own) const {
+    const Vec precision = plain_.precision.of(get), inverse = plain_.inverse.of(get);
     const Vec plain_mean = get(mean);
     Row* rows = gnn_.message;
     rows[0].v[v] = feature((own - plain_mean) * inverse);
     rows[1].v[v] = feature((get(last_mean) - plain_mean) * inverse);
-    rows[2].v[v] = feature(get(pull) * inverse);
-    rows[3].v[v] = feature(get(plain_var) * (precision / 2));
-    rows[4].v[v] = feature(leakage.re * (2 * precision));
-    rows[5].v[v] = feature(leakage.im * ((part ? -2 : 2) * precision));
+    rows[2].v[v] = feature(get(messages.pull) * inverse);
+    rows[3].v[v] = feature(get(plain_var) * (precision * 0.5f));
+    rows[4].v[v] = feature(leakage.re * (2.0f * precision));
+    rows[5].v[v] = feature(leakage.im * ((part ? -2.0f : 2.0f) * precision));
+    for (int f = 0; !kIsEven && f < kVampFrameFeatures; ++f)
+      rows[kVampNodeFeatures + f].v[v] = feature(messages.features[f].of(get));
   }
 
   OTFS_INLINE const Row* run_gnn(Row* state, const Mlp& encode, Stopwatch& watch) const {
@@ -192,13 +233,15 @@ class Denoiser {
   }
 
   // Only the `used` lanes are added to the sums.
-  OTFS_INLINE Result conclude(Vec own, const Row* readout, int v, const Vec* logits, Ints used) {
-    const Gaussian corrected = correction(own, splat(1 / __builtin_sqrtf(plain_precision_)),
-                                          splat(plain_precision_), readout, v);
+  template <class Get>
+  OTFS_INLINE Result conclude(Vec own, Get get, const Row* readout, int v, const Vec* logits,
+                              Ints used) {
+    const Gaussian corrected =
+        correction(own, plain_.deviation.of(get), plain_.precision.of(get), readout, v);
     const Belief<Levels> belief(model_, corrected.centre, corrected.precision, logits);
     const Moments moments = belief.moments(splat(1));
     variances_ += used ? moments.variance : Vec{}, doubts_ += used ? moments.doubt : Vec{};
-    return {moments.mean, belief.margin(), corrected.centre, corrected.precision};
+    return {moments.mean, moments.variance, belief.margin(), corrected.centre, corrected.precision};
   }
 
   // Where most nodes are unsure it is quicker to run them all, and drop the others' results.
@@ -208,7 +251,7 @@ class Denoiser {
     NodeStates::Homes homes;
     OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
       const auto get = [=](Signal s) { return load(s.part(part) + block + v * kLanes); };
-      write_features(v, part, get, messages.pull, messages.leakage.at(block + v * kLanes),
+      write_features(v, part, get, messages, messages.leakage.at(block + v * kLanes),
                      get(estimate));
       const Ints nodes = __builtin_convertvector(lane_numbers(), Ints) +
                          (part * grid_.padded + block + v * kLanes);
@@ -222,8 +265,10 @@ class Denoiser {
       const Ints used = load(at(precision_)) > 0.0f;
       const auto put = [=](Signal s, Vec value) { store(at(s), used ? value : load(at(s))); };
       Vec logits[Levels];
+      const auto get = [=](Signal s) { return load(at(s)); };
       const Result result =
-          conclude(load(at(estimate)), readout, v, known.logits(i, part, logits), used);
+          conclude(get(estimate), get, readout, v, known.logits(i, part, logits), used);
+      if constexpr (!kIsEven) put(plain_var, result.variance);
       put(mean, result.mean), put(margin_, result.margin), put(centre_, result.centre),
           put(precision_, result.precision);
     }
@@ -251,7 +296,7 @@ class Denoiser {
       const int* places = nodes + v * kLanes;
       const auto get = [=](Signal s) { return gather(s.part(part), places); };
       own[v] = get(estimate);
-      write_features(v, part, get, messages.pull,
+      write_features(v, part, get, messages,
                      {gather(messages.leakage.re, places), gather(messages.leakage.im, places)},
                      own[v]);
     }
@@ -261,7 +306,8 @@ class Denoiser {
       Vec logits[Levels];
       const Vec* prior = known.logits_of(
           [&](const float* plane) { return gather(plane, nodes + v * kLanes); }, part, logits);
-      results[v] = conclude(own[v], readout, v, prior,
+      const auto get = [&](Signal s) { return gather(s.part(part), nodes + v * kLanes); };
+      results[v] = conclude(own[v], get, readout, v, prior,
                             lane_numbers() < static_cast<float>(count - v * kLanes));
     }
     float *means = mean.part(part), *margins = margin_.part(part), *centres = centre_.part(part),
@@ -271,13 +317,14 @@ class Denoiser {
       const int i = nodes[n], lane = n % kLanes;
       means[i] = result.mean[lane], margins[i] = result.margin[lane];
       centres[i] = result.centre[lane], precisions[i] = result.precision[lane];
+      if constexpr (!kIsEven) plain_var.part(part)[i] = result.variance[lane];
     }
     states_.store(homes, state);
     watch.lap(kReadout);
   }
 
   const Model& model_;
-  const Frame& frame_;
+  const Operator& channel_;
   Grid grid_;
   Gnn gnn_;  // it holds the states for fixed effort, which runs whole blocks
   NodeStates states_;
@@ -286,7 +333,7 @@ class Denoiser {
   bool is_fresh_ = true;  // the GRU has not run yet
   Signal margin_, last_margin_, doubt_;
   Signal centre_, precision_;  // where the GNN has corrected a node; elsewhere the precision is 0
-  float plain_precision_ = 0;
+  Scales plain_{};
   Vec variances_, doubts_;
 };
 

@@ -13,6 +13,12 @@ constexpr float kFewErrors = 0.1f, kFlipsPerErrorInAll = 1.2f;
 constexpr int kExtraSteps = 8;
 constexpr float kTolerance = 0.01f;
 
+// A matrix has no twin there. Its solves lack the opening step, and cost little beside its
+// preparation, so they go further. A frame goes on while a stream's variance falls below
+// kStandstill times the last one.
+constexpr int kMatrixSteps = 16;
+constexpr float kMatrixTolerance = 1e-3f, kStandstill = 0.95f;
+
 constexpr float kMisfitDeviations = 2, kPeakyKurtosis = 4;
 
 constexpr int kThoroughIterations = 24, kThoroughSteps = 128;

@@ -8,43 +8,53 @@
 namespace otfs {
 namespace {
 
-template <int Levels>
+template <int Levels, class Operator>
 class VampGnn {
  public:
   VampGnn(const Model& model, Capacity capacity, Arena& arena)
       : model_(model),
-        frame_(model, capacity, arena),
+        channel_(model, capacity, arena),
         grid_(model),
-        dft_(model, arena),
-        interference_(model, capacity, arena, dft_),
-        linear_(model, arena, frame_, dft_, interference_),
-        beliefs_(model, arena, frame_),
+        linear_(channel_, arena),
+        beliefs_(model, arena, channel_),
         node_ep_(model, model.adaptive ? kLargestDenseGrid : 0, arena),
         first_layer_(arena.take(kMaxWidth * (kVampNodeFeatures + 1))) {
     for (Signal* signal : {&prior_, &pull_, &leakage_}) *signal = grid_.signal(arena);
+    for (Field<false>& each : features_) each.plane = kIsEven ? nullptr : grid_.plane(arena);
   }
 
   void detect(const FrameIo& io, Stopwatch& watch) {
-    frame_.read(io);
+    channel_.prepare(io);
     beliefs_.known.read(io.prior);
-    interference_.prepare(frame_);
-    linear_.prepare();
-    const float least = 1e-6f * static_cast<float>(grid_.size);
-    data_nodes_ =
-        static_cast<float>(model_.axes) * (frame_.data_count > least ? frame_.data_count : least);
+    data_nodes_ = 0;
+    each_stream([&](int s) { data_nodes_ += data_nodes(s); });
     insight_ = io.insight;
     iterate(false, watch);
     const bool is_doubtful =
         grid_.size <= kSmallGrid && beliefs_.expected_errors() > kSmallGridErrors;
     const bool is_hard = model_.adaptive && (is_stuck_ || is_doubtful);
     beliefs_.write(io, stretch_, is_hard ? kHardFrameLlr : 0);
-    if (io.misfit) *io.misfit = 2 * misfit_ / frame_.noise_var;
+    if (io.misfit) *io.misfit = 2 * misfit_ / channel_.noise_var;
     if (io.insight) reveal(*io.insight), io.insight->is_hard = is_hard;
     watch.lap(kReadout);
     if (is_hard && !(io.insight && io.insight->is_draft)) try_again(io, watch);
   }
 
  private:
+  static constexpr bool kIsEven = Operator::kIsEven;
+  using PerStream = float[Operator::kMostStreams];
+
+  template <class Visit>
+  OTFS_INLINE void each_stream(Visit visit) const {
+    for (int s = 0; s < channel_.streams(); ++s) visit(s);
+  }
+
+  float data_nodes(int stream) const {
+    const float least = 1e-6f * static_cast<float>(grid_.size),
+                count = channel_.run(stream).data_count;
+    return static_cast<float>(model_.axes) * (count > least ? count : least);
+  }
+
   struct Step {
     float mean_damping, deviation_damping, onsager_scale;
     SolveSettings solver;
@@ -58,6 +68,10 @@ class VampGnn {
               kThoroughOnsager,
               {0, 1, least, kThoroughSteps, kThoroughTolerance}};
     const float* row = model_.schedule[t];
+    if (!kIsEven) {
+      const int fewest = model_.adaptive ? least : kMatrixSteps;
+      return {row[0], row[1], row[2], {row[3], row[4], fewest, kMatrixSteps, kMatrixTolerance}};
+    }
     return {row[0],
             row[1],
             row[2],
@@ -66,52 +80,79 @@ class VampGnn {
 
   __attribute__((noinline)) void iterate(bool thorough, Stopwatch& watch) {
     const int first = insight_ && !thorough ? insight_->first_iteration : 0;
-    float deviation = __builtin_sqrtf(first ? resume(*insight_) : start());
+    PerStream variance, deviation, r_var, share;
+    first ? resume(*insight_, variance) : start(variance);
+    each_stream([&](int s) { deviation[s] = __builtin_sqrtf(variance[s]); });
     watch.lap(kSetUp);
-    const bool is_floored = beliefs_.known.given() || model_.axes == 1;
-    const float floor = is_floored ? __builtin_sqrtf(clamp(frame_.noise_var / 1000, 0, 0.01f)) : 0;
+    // These may be certain long before the end, and a huge ridge would magnify rounding errors.
+    const bool is_floored = beliefs_.known.given() || model_.axes == 1 || !kIsEven;
+    const float floor =
+        is_floored ? __builtin_sqrtf(clamp(channel_.noise_var / 1000, 0, 0.01f)) : 0;
     for (int t = first;; ++t) {
-      if (deviation < floor) deviation = floor;
+      each_stream([&](int s) {
+        if (deviation[s] < floor) deviation[s] = floor;
+        variance[s] = deviation[s] * deviation[s];
+      });
       const Step now = step(t, thorough);
-      const float claimed = linear_.estimate(prior_, deviation * deviation, now.solver, t == first,
-                                             beliefs_.estimate, watch);
-      const float gap = mean_gap(), r_var = claimed > gap ? claimed : gap;
+      linear_.estimate(prior_, variance, now.solver, t == first, beliefs_.estimate, r_var, watch);
+      each_stream([&](int s) {
+        if (const float gap = mean_gap(s); !(r_var[s] > gap)) r_var[s] = gap;
+      });
       watch.lap(kLinear), watch.count(kIterations, 1);
-      const float share = denoise(r_var, t, watch);
-      last_variance_ = r_var, last_share_ = share;
+      denoise(r_var, t, share, watch);
+      bool is_improving = false;
+      each_stream([&](int s) {
+        is_improving |= t == first || r_var[s] < kStandstill * last_variance_[s];
+        last_variance_[s] = r_var[s];
+      });
+      last_share_ = share[0];
       if (t + 1 == (thorough ? kThoroughIterations : model_.iterations)) break;
-      if (model_.adaptive && (t > first || !first) && has_settled()) break;
-      const float alpha = clamp(share * now.onsager_scale, 1e-6f, 0.95f);
-      update_prior(alpha, now.mean_damping);
-      deviation +=
-          now.deviation_damping * (__builtin_sqrtf(alpha * r_var / (1 - alpha)) - deviation);
+      if (model_.adaptive && (t > first || !first) && has_settled(is_improving)) break;
+      each_stream([&](int s) {
+        const float alpha = clamp(share[s] * now.onsager_scale, 1e-6f, 0.95f);
+        update_prior(channel_.run(s), alpha, now.mean_damping);
+        deviation[s] += now.deviation_damping *
+                        (__builtin_sqrtf(alpha * r_var[s] / (1 - alpha)) - deviation[s]);
+      });
     }
   }
 
   void reveal(Insight& insight) const {
     std::memcpy(insight.re, beliefs_.estimate.re, grid_.size * sizeof(float));
     std::memcpy(insight.im, beliefs_.estimate.im, grid_.size * sizeof(float));
-    insight.variance = last_variance_, insight.share = last_share_;
-    insight.errors = beliefs_.expected_errors(), insight.misfit = 2 * misfit_ / frame_.noise_var;
+    insight.variance = last_variance_[0], insight.share = last_share_;
+    insight.errors = beliefs_.expected_errors(), insight.misfit = 2 * misfit_ / channel_.noise_var;
   }
 
-  // Sets prior_ to the decoder's means, or to zero, and returns its variance.
-  float start() {
-    const float total = beliefs_.reset();
+  // Sets prior_ to the decoder's means, or to zero, and writes its variances.
+  void start(float* variance) {
+    beliefs_.reset();
     for (int i = 0; i < grid_.padded; i += kLanes) prior_.set(i, beliefs_.mean.at(i));
     linear_.start(beliefs_.known.given() ? &prior_ : nullptr);
-    if (!beliefs_.known.given()) return 0.5f;
-    return total / data_nodes_ * static_cast<float>(model_.axes) / 2;
+    each_stream([&](int s) {
+      if (beliefs_.known.given()) {
+        variance[s] =
+            beliefs_.total_variance(s) / data_nodes(s) * static_cast<float>(model_.axes) / 2;
+      } else {
+        variance[s] = kIsEven ? 0.5f : received_mean(s, [](int, int) { return splat(0.5f); });
+      }
+    });
   }
 
-  float resume(const Insight& insight) {
+  void resume(const Insight& insight, float* variance) {
     beliefs_.reset();
     for (int part = 0; part < 2; ++part) {
       for (const Signal to : {prior_, beliefs_.estimate})
         std::memcpy(to.part(part), part ? insight.im : insight.re, grid_.size * sizeof(float));
     }
-    beliefs_.believe(1 / insight.variance), linear_.start(&prior_);
-    return insight.variance;
+    each_stream([&](int s) { variance[s] = insight.variance; });
+    believe(variance), linear_.start(&prior_);
+  }
+
+  void believe(const float* variance) {
+    PerStream precision;
+    each_stream([&](int s) { precision[s] = 1 / variance[s]; });
+    beliefs_.believe(precision);
   }
 
   OTFS_INLINE Vec level_index(Vec x) const {
@@ -125,59 +166,91 @@ class VampGnn {
 
   // The sum over the data nodes of term(i, part).
   template <class Term>
-  OTFS_INLINE float total(Term term) const {
+  OTFS_INLINE float total(Term term, int from, int to) const {
     Vec sums[2] = {};
-    for (int i = 0; i < grid_.size; i += kLanes) {
+    for (int i = from; i < to; i += kLanes) {
       OTFS_UNROLL for (int part = 0; part < 2; ++part) sums[part] +=
-          term(i, part) * load(frame_.mask.part(part) + i);
+          term(i, part) * load(channel_.mask.part(part) + i);
     }
     return sum(sums[0] + sums[1]);
   }
 
-  // The mean squared distance from the estimate to the nearest level.
-  float mean_gap() const {
-    return total([&](int i, int part) {
-             const Vec estimate = load(beliefs_.estimate.part(part) + i),
-                       gap = estimate - nearest_level(estimate);
-             return gap * gap;
-           }) /
-           data_nodes_;
+  template <class Term>
+  OTFS_INLINE float total(Term term) const {
+    return total(term, 0, grid_.size);
   }
 
-  // Turns the estimate into the posterior mean, and returns the estimate's share in it.
-  float denoise(float r_var, int t, Stopwatch& watch) {
-    const float plain_var = beliefs_.believe(1 / r_var) / data_nodes_;
+  // The mean over a stream's data nodes of power(i, part), as it is received.
+  template <class Power>
+  OTFS_INLINE float received_mean(int stream, Power power) const {
+    const Run run = channel_.run(stream);
+    const auto received = [&](int i, int part) { return channel_.weigh(i, power(i, part)); };
+    return total(received, run.from, run.to) / data_nodes(stream);
+  }
+
+  // The mean squared distance from the estimate to the nearest level.
+  float mean_gap(int stream) const {
+    return received_mean(stream, [&](int i, int part) {
+      const Vec estimate = load(beliefs_.estimate.part(part) + i),
+                gap = estimate - nearest_level(estimate);
+      return gap * gap;
+    });
+  }
+
+  // Turns the estimate into the posterior mean, and writes the estimate's share in it.
+  void denoise(const float* r_var, int t, float* share, Stopwatch& watch) {
+    PerStream plain_var;
+    believe(r_var);
+    each_stream([&](int s) { plain_var[s] = beliefs_.total_variance(s) / data_nodes(s); });
     misfit_ = linear_.misfit(beliefs_.mean, pull_);
+    channel_.unweigh(pull_);
     is_stuck_ = model_.adaptive && !fits() && is_peaky(), stretch_ = 0;
     if (model_.rounds) {
-      const Messages messages{pull_, leakage_, frame_features(r_var, plain_var)};
+      const Messages messages{pull_, leakage_, frame_features(r_var, plain_var), features_};
       const Sureness rule = sureness(t, usual_errors(), is_stuck_);
       if (!model_.adaptive || rule.margin) {
-        interference_.apply(beliefs_.plain_var, plain_var, leakage_);
+        channel_.leakage(beliefs_.plain_var, plain_var, leakage_);
         beliefs_.correct(messages, model_.adaptive ? &rule : nullptr, watch);
       }
     }
     watch.lap(kAggregation);
-    const float share = beliefs_.total_variance() / data_nodes_ / r_var,
-                most = 0.7f * plain_var / r_var + 0.3f;
-    return share < most ? share : most;
+    each_stream([&](int s) {
+      const float found = beliefs_.total_variance(s) / data_nodes(s) / r_var[s],
+                  most = 0.7f * plain_var[s] / r_var[s] + 0.3f;
+      share[s] = found < most ? found : most;
+    });
   }
 
-  // Sets stretch_. Returns the message MLP with the features that all nodes
-  // share folded into its first bias.
-  Mlp frame_features(float r_var, float mean_var) {
+  // Sets stretch_ and features_, and returns the message MLP.
+  Mlp frame_features(const float* r_var, const float* mean_var) {
     const auto half_log = [](float x) { return __builtin_logf(x) / 2; };
-    const float shared[kVampFrameFeatures] = {
-        half_log(frame_.noise_var / 2 / r_var + 1e-4f), half_log(misfit_ / r_var + 1e-4f),
-        half_log(50 * r_var), half_log(interference_.strength + 0.01f), mean_var / r_var};
-    const float edges[kVampEdgeFeatures] = {interference_.across_delay,
-                                            interference_.across_doppler, interference_.peak,
-                                            interference_.strength};
+    const EdgeWeights& edges = channel_.edges();
+    PerStream features[kVampFrameFeatures];
+    float shared[kVampFrameFeatures] = {};
+    each_stream([&](int s) {
+      const float own[] = {half_log(channel_.noise_var / 2 / r_var[s] + 1e-4f),
+                           half_log(misfit_ / r_var[s] + 1e-4f), half_log(50 * r_var[s]),
+                           half_log(edges.strength + 0.01f), mean_var[s] / r_var[s]};
+      for (int f = 0; f < kVampFrameFeatures; ++f)
+        features[f][s] = own[f], shared[f] += own[f] * (data_nodes(s) / data_nodes_);
+    });
+    const float weights[kVampEdgeFeatures] = {edges.across_delay, edges.across_doppler, edges.peak,
+                                              edges.strength};
     const float* confidence = model_.confidence;
     float gain = *confidence++;
     for (const float value : shared) gain += value * *confidence++;
-    for (const float value : edges) gain += value * *confidence++;
+    for (const float value : weights) gain += value * *confidence++;
     stretch_ = clamp(gain, -0.3f, 0.5f) + (model_.adaptive ? extra_stretch(Levels) : 0);
+    if constexpr (kIsEven) return folded(shared);
+    for (int f = 0; f < kVampFrameFeatures; ++f) channel_.spread(features[f], features_[f].plane);
+    // The third is the size of the estimate's error beside the symbol, so a weak column raises it.
+    for (int i = 0; i < grid_.padded; i += kLanes)
+      store(features_[2].plane + i, features_[2].at(i) - log(channel_.weigh(i, splat(1))) * 0.5f);
+    return model_.encode;
+  }
+
+  // The message MLP, with the features that all nodes share folded into its first bias.
+  Mlp folded(const float* shared) const {
     Mlp encode = model_.encode;
     Layer& first = encode.layers[0];
     constexpr int kept = (kVampNodeFeatures + 1) * kOutputTile;
@@ -194,11 +267,11 @@ class VampGnn {
     return encode;
   }
 
-  void update_prior(float alpha, float damping) const {
+  void update_prior(Run run, float alpha, float damping) const {
     const float scale = 1 / (1 - alpha);
     const Signal mean = beliefs_.mean, estimate = beliefs_.estimate, prior = prior_,
-                 data = frame_.mask;
-    for (int i = 0; i < grid_.size; i += kLanes) {
+                 data = channel_.mask;
+    for (int i = run.from; i < run.to; i += kLanes) {
       const Complex share = (mean.at(i) - estimate.at(i) * alpha) * scale, mask = data.at(i);
       const Complex extrinsic{share.re * mask.re, share.im * mask.im};
       prior.set(i, prior.at(i) + (extrinsic - prior.at(i)) * damping);
@@ -210,9 +283,11 @@ class VampGnn {
            (data_nodes_ * static_cast<float>(model_.axis_bits));
   }
 
-  bool has_settled() const {
+  bool has_settled(bool is_improving) const {
     if (is_stuck_) return false;
     if (usual_errors() < kFewErrors) return true;
+    // A weak column's decisions can stand still while a strong one is being taken out.
+    if (!kIsEven && is_improving) return false;
     const float flips = total([&](int i, int part) {
       const Vec now = load(beliefs_.mean.part(part) + i),
                 before = load(beliefs_.last_mean.part(part) + i);
@@ -223,14 +298,14 @@ class VampGnn {
   }
 
   bool fits() const {
-    const float samples = static_cast<float>(grid_.size * frame_.antenna_count);
-    return misfit_ < frame_.noise_var / 2 * (1 + kMisfitDeviations / __builtin_sqrtf(samples));
+    const float samples = channel_.samples();
+    return misfit_ < channel_.noise_var / 2 * (1 + kMisfitDeviations / __builtin_sqrtf(samples));
   }
 
   bool is_peaky() const {
     const auto square = [&](int i, int part) {
       const Vec pull = load(pull_.part(part) + i);
-      return pull * pull;
+      return channel_.weigh(i, pull * pull);
     };
     const float power = total(square),
                 peaks = total([&](int i, int part) { return square(i, part) * square(i, part); });
@@ -243,21 +318,21 @@ class VampGnn {
     grid_.clear(leakage_);
     const float known = total([&](int i, int part) {
       const Vec mean = load(beliefs_.mean.part(part) + i), index = level_index(mean);
-      store(leakage_.part(part) + i, nearest_level(mean) * load(frame_.mask.part(part) + i));
+      store(leakage_.part(part) + i, nearest_level(mean) * load(channel_.mask.part(part) + i));
       Vec logit{};
       if (!beliefs_.known.logits(i, part, logits)) return logit;
       for (int s = 0; s < Levels; ++s) logit = index == static_cast<float>(s) ? logits[s] : logit;
       return logit;
     });
-    const float nodes = static_cast<float>(2 * grid_.size * frame_.antenna_count);
-    return linear_.misfit(leakage_, pull_) * nodes / frame_.noise_var - known;
+    const float nodes = 2 * channel_.samples();
+    return linear_.misfit(leakage_, pull_) * nodes / channel_.noise_var - known;
   }
 
   // A second detection, which replaces the first if its decisions are likelier.
   __attribute__((noinline)) void try_again(const FrameIo& io, Stopwatch& watch) {
     const float before = surprise();
     if (node_ep_.fits()) {
-      node_ep_.run(frame_, linear_, kNodeEpIterations, kNodeEpDamping,
+      node_ep_.run(channel_, linear_, kNodeEpIterations, kNodeEpDamping,
                    [&](int i, int part, Vec centre, Vec precision) {
                      Vec logits[Levels];
                      return Belief<Levels>(model_, centre, precision,
@@ -271,21 +346,21 @@ class VampGnn {
     }
     if (surprise() < before) {
       beliefs_.write(io, stretch_, kHardFrameLlr);
-      if (io.misfit) *io.misfit = 2 * linear_.misfit(beliefs_.mean, pull_) / frame_.noise_var;
+      if (io.misfit) *io.misfit = 2 * linear_.misfit(beliefs_.mean, pull_) / channel_.noise_var;
     }
     watch.lap(kLinear);
   }
 
   const Model& model_;
-  Frame frame_;
+  Operator channel_;
   Grid grid_;
-  Dft dft_;
-  Interference interference_;
-  LmmseStage linear_;
-  Denoiser<Levels> beliefs_;
+  LmmseStage<Operator> linear_;
+  Denoiser<Levels, Operator> beliefs_;
   NodeEp node_ep_;
   float* first_layer_;
-  float data_nodes_ = 0, stretch_ = 0, misfit_ = 0, last_variance_ = 0, last_share_ = 0;
+  Field<false> features_[kVampFrameFeatures];
+  float data_nodes_ = 0, stretch_ = 0, misfit_ = 0, last_share_ = 0;
+  PerStream last_variance_ = {};
   bool is_stuck_ = false;
   Insight* insight_ = nullptr;
   Signal prior_, pull_, leakage_;

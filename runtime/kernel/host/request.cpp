@@ -1,5 +1,7 @@
 #include "host/request.h"
 
+#include <algorithm>
+
 #include "host/error.h"
 
 namespace otfs {
@@ -67,6 +69,46 @@ std::size_t check_paths(const Model& model, const otfs_input& input) {
   return each;
 }
 
+void check_outputs(const otfs_output& output, std::size_t frames, std::size_t bits,
+                   std::size_t symbols) {
+  if (!output.bits && !output.llr && !output.symbols)
+    refuse("output: give at least one of bits, llr and symbols");
+  check_room("bit_count", output.bits, output.bit_count, frames, bits);
+  check_room("bit_count", output.llr, output.bit_count, frames, bits);
+  check_room("symbol_count", output.symbols, output.symbol_count, frames, symbols);
+  check_room("misfit_count", output.misfit, output.misfit_count, frames, 1);
+}
+
+template <class Whole>
+void check_indices(const otfs_matrix_input& input, std::size_t lines, std::size_t length) {
+  const auto* starts = static_cast<const Whole*>(input.starts.data);
+  const auto* indices = static_cast<const Whole*>(input.indices.data);
+  if (starts[0] || starts[lines] != static_cast<Whole>(input.indices.count) ||
+      !std::is_sorted(starts, starts + lines + 1))
+    refuse("h: its starts must rise from 0 to the number of its indices");
+  for (std::size_t line = 0; line < lines; ++line) {
+    for (Whole at = starts[line], last = -1; at < starts[line + 1]; last = indices[at++]) {
+      if (indices[at] <= last || indices[at] >= static_cast<Whole>(length))
+        refuse("h: the indices of a row or column must rise, from 0 to " + shown(length - 1));
+    }
+  }
+}
+
+void check_pattern(const otfs_matrix_input& input) {
+  const bool by_rows = input.order == OTFS_BY_ROWS;
+  const std::size_t lines = by_rows ? input.rows : input.columns,
+                    length = by_rows ? input.columns : input.rows;
+  const int type = input.starts.type;
+  if (!input.starts.data || input.starts.count != lines + 1)
+    refuse("starts: must have " + shown(lines + 1) + " elements");
+  if (input.indices.count && !input.indices.data) refuse("indices: is missing");
+  if ((type != OTFS_INT32 && type != OTFS_INT64) ||
+      (input.indices.count && input.indices.type != type))
+    refuse("starts and indices: must both be OTFS_INT32, or both OTFS_INT64");
+  type == OTFS_INT32 ? check_indices<std::int32_t>(input, lines, length)
+                     : check_indices<std::int64_t>(input, lines, length);
+}
+
 }  // namespace
 
 Request::Request(const Model& model, const otfs_input& input, const otfs_output& output)
@@ -82,12 +124,38 @@ Request::Request(const Model& model, const otfs_input& input, const otfs_output&
     if (model.family == Family::kAmp) refuse_for_amp("a prior");
     check_array("prior", input.prior, Kind::kReal, frames, each.bits);
   }
-  if (!output.bits && !output.llr && !output.symbols)
-    refuse("output: give at least one of bits, llr and symbols");
-  check_room("bit_count", output.bits, output.bit_count, frames, each.bits);
-  check_room("bit_count", output.llr, output.bit_count, frames, each.bits);
-  check_room("symbol_count", output.symbols, output.symbol_count, frames, each.symbols);
-  check_room("misfit_count", output.misfit, output.misfit_count, frames, 1);
+  check_outputs(output, frames, each.bits, each.symbols);
+}
+
+MatrixRequest::MatrixRequest(const Model& model, const otfs_matrix_input& input,
+                             const otfs_output& output)
+    : input(input), output(output), streams(input.streams ? input.streams : 1) {
+  const std::size_t frames = input.frames, rows = input.rows, columns = input.columns;
+  if (model.family == Family::kAmp) refuse_for_amp("a matrix");
+  if (!frames) refuse("frames: must be at least 1");
+  if (!rows || !columns || rows > kMaxSymbols || columns > kMaxSymbols) {
+    refuse("h: is " + shown(rows) + " by " + shown(columns) + ", and each side must be from 1 to " +
+           shown(kMaxSymbols));
+  }
+  if (columns % check_count("streams", streams, 1, kMaxStreams))
+    refuse("streams: " + shown(streams) + " does not divide the " + shown(columns) + " columns");
+  if (input.order != OTFS_BY_ROWS && input.order != OTFS_BY_COLUMNS)
+    refuse("order: must be OTFS_BY_ROWS or OTFS_BY_COLUMNS, got " + shown(input.order));
+  const bool is_sparse = is_given(input.starts) || is_given(input.indices);
+  const double size = is_sparse ? input.indices.count : static_cast<double>(rows) * columns;
+  if (size > kMaxMatrixValues) {
+    refuse("h: holds " + shown(size) + " values, past the limit of " + shown(kMaxMatrixValues) +
+           (is_sparse ? "" : "; give it as a sparse matrix"));
+  }
+  stored = static_cast<std::size_t>(size), bits = columns * model.axes * model.axis_bits;
+  if (is_sparse) check_pattern(input);
+  if (stored) check_array("h", input.values, Kind::kComplex, frames, stored);
+  check_array("y", input.y, Kind::kComplex, frames, rows, false);
+  check_array("noise_var", input.noise_var, Kind::kReal, frames, 1);
+  if (is_given(input.mask)) check_array("mask", input.mask, Kind::kReal, frames, columns);
+  if (is_given(input.prior)) check_array("prior", input.prior, Kind::kReal, frames, bits);
+  check_outputs(output, frames, bits, columns);
+  is_shared = (!stored || input.values.count == stored) && input.mask.count <= columns;
 }
 
 }  // namespace otfs

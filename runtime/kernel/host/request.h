@@ -26,4 +26,16 @@ struct Request {
   std::size_t channel_values;  // the gains or the taps of one frame
 };
 
+struct MatrixRequest {
+  // Throws std::invalid_argument. It checks a sparse matrix's indices too.
+  MatrixRequest(const Model& model, const otfs_matrix_input& input, const otfs_output& output);
+
+  const otfs_matrix_input& input;
+  const otfs_output& output;
+  int streams;
+  std::size_t bits;    // of one frame
+  std::size_t stored;  // the values of one frame's matrix
+  bool is_shared;      // all frames have the same matrix and mask
+};
+
 }  // namespace otfs

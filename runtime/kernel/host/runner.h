@@ -2,12 +2,14 @@
 #pragma once
 
 #include <array>
+#include <functional>
 #include <memory>
 #include <mutex>
 #include <string>
 #include <vector>
 
 #include "host/loader.h"
+#include "host/matrix_staging.h"
 #include "host/staging.h"
 
 namespace otfs {
@@ -34,6 +36,11 @@ class Runner {
   void run(const Request& request, std::size_t first, std::size_t last, int threads,
            StageTimes* times = nullptr);
 
+  // The same for a matrix. One that all frames share is prepared once, and between() is called
+  // after every `step` frames.
+  void run(const MatrixRequest& request, int threads, std::size_t step = SIZE_MAX,
+           const std::function<void()>& between = {});
+
   // One frame for one antenna, whose values are finite and near unit size, and which has
   // `tap_delays` and an `insight`. Safe to call from several threads at once.
   void run(const FrameIo& io);
@@ -44,18 +51,31 @@ class Runner {
   };
   struct Workspace {
     std::unique_ptr<std::byte, Free> memory;
+    std::size_t bytes;
     Capacity capacity;
+    int matrix_columns;
     Staging staging;
+    MatrixStaging matrix_staging;
+    PreparedMatrix prepared;
   };
+  using Borrowed = std::unique_ptr<Workspace>;
 
-  Workspace borrow(Capacity wanted);
-  Workspace borrow(const Request& request);
-  void detect(const Request& request, std::size_t frame, Workspace& workspace, StageTimes* times);
+  Borrowed borrow();
+  void give_back(Borrowed workspace);
+  void clear(Workspace& workspace, std::size_t bytes) const;
+  void make_room(Workspace& workspace, Capacity wanted) const;
+  // Returns the model with the matrix's columns as its grid.
+  Model fit_to(Workspace& workspace, const Matrix& matrix) const;
+  void prepare(const MatrixRequest& request, std::size_t frame, Workspace& workspace) const;
+
+  // Calls work(frame, workspace) on up to that many threads, of which the caller has `own`.
+  template <class Work>
+  void share_out(std::size_t first, std::size_t last, int threads, Workspace& own, Work work);
 
   LoadedModel model_;
   const InstructionSet& set_;
   std::mutex mutex_;
-  std::vector<Workspace> idle_;
+  std::vector<Borrowed> idle_;
 };
 
 }  // namespace otfs

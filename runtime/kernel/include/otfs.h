@@ -89,6 +89,28 @@ typedef struct otfs_input {
   otfs_array prior; /* optional, real, with the shape and sign of `llr` */
 } otfs_input;
 
+enum otfs_order { OTFS_BY_ROWS, OTFS_BY_COLUMNS };
+
+/* B frames of y = Hx + w, for any matrix H of R rows and K columns. Every array but `y` may instead
+ * hold the values of one frame. One H and one mask for all frames are prepared only once. */
+typedef struct otfs_matrix_input {
+  size_t struct_size;
+  size_t frames, rows, columns; /* B, R and K */
+  otfs_array y;                 /* complex [B][R] */
+  otfs_array noise_var;         /* real [B] */
+
+  /* A dense H is `values` alone: complex [B][R][K] by rows, or [B][K][R] by columns. A sparse one
+   * is compressed. Row or column i has the values from starts[i] up to starts[i + 1], and `indices`
+   * gives their places in it, rising from 0. All frames share `starts` and `indices`. */
+  int order; /* an otfs_order */
+  otfs_array values;
+  otfs_array starts, indices; /* both OTFS_INT32, or both OTFS_INT64 */
+
+  int streams;      /* equal runs of columns, each with a variance of its own; one by default */
+  otfs_array mask;  /* optional, real [B][K] */
+  otfs_array prior; /* optional, real [B][K][bits per symbol] */
+} otfs_matrix_input;
+
 /* The caller's own memory. Leave a pointer null if you do not need that result. */
 typedef struct otfs_output {
   size_t struct_size;
@@ -110,6 +132,11 @@ OTFS_API otfs_status otfs_describe(const otfs_detector* detector, otfs_info* inf
  * inputs nor each other. After a failure they hold nothing of use, and the detector still works. */
 OTFS_API otfs_status otfs_detect(otfs_detector* detector, const otfs_input* input,
                                  const otfs_output* output);
+
+/* The same for a matrix, with a vamp-gnn model of any grid. The outputs have an axis of K symbols in
+ * place of N and M. */
+OTFS_API otfs_status otfs_detect_matrix(otfs_detector* detector, const otfs_matrix_input* input,
+                                        const otfs_output* output);
 
 /* The cause of the calling thread's latest failure, valid until its next one. Never null. */
 OTFS_API const char* otfs_last_error(void);

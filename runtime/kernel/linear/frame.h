@@ -2,12 +2,10 @@
 #pragma once
 
 #include "linear/antenna.h"
+#include "linear/operator.h"
 
 namespace otfs {
 namespace {
-
-// As in otfs_deploy/_models/frame.py.
-constexpr float kMinNoise = 1e-5f, kMaxNoise = 1e6f, kMaxAmplitude = 1e4f;
 
 struct Frame {
   Grid grid;
@@ -49,22 +47,12 @@ struct Frame {
     noise_var = clamp(io.noise_var * scale * scale, kMinNoise, kMaxNoise);
     for (int a = 0; a < antenna_count; ++a) {
       antennas[a].scale_channel(scale);
-      read_samples(io.y + 2 * a * grid.size, scale, antennas[a].y);
+      read_samples(io.y + 2 * a * grid.size, grid.size, scale, antennas[a].y);
     }
     read_mask(io.mask, strength > 0);
   }
 
  private:
-  void read_samples(const float* __restrict values, float scale, Signal y) const {
-    const int size = grid.size;
-    float* __restrict re = y.re, * __restrict im = y.im;
-    for (int i = 0; i < size; ++i) re[i] = values[2 * i], im[i] = values[2 * i + 1];
-    for (int i = 0; i < size; i += kLanes) {
-      store(re + i, clamp(load(re + i) * scale, -kMaxAmplitude, kMaxAmplitude));
-      store(im + i, clamp(load(im + i) * scale, -kMaxAmplitude, kMaxAmplitude));
-    }
-  }
-
   void read_mask(const float* values, bool any_signal) {
     const int size = grid.size;
     float* __restrict data = mask.re;

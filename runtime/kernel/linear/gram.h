@@ -14,7 +14,7 @@ class Gram {
         image_(grid_.signal(arena, grid_.delay_bins)),
         total_(grid_.signal(arena)) {}
 
-  // Calls emit(i, Σ Gᴴ·between(antenna, i, Gx)) for every vector. Before it reads a range of `x`,
+  // Calls emit(i, Σ Gᴴ·between(y, i, Gx)) for every vector. Before it reads a range of `x`,
   // which needs a margin of M, it calls prepare(from, to), once for each element.
   template <class Prepare, class Between, class Emit>
   OTFS_INLINE void apply(Signal x, Prepare prepare, Between between, Emit emit) const {
@@ -24,7 +24,8 @@ class Gram {
     grid_.clear(total);
     for (const Antenna& antenna : frame_) {
       antenna.taps.apply(x, image);
-      for (int i = 0; i < grid_.padded; i += kLanes) image.set(i, between(antenna, i, image.at(i)));
+      for (int i = 0; i < grid_.padded; i += kLanes)
+        image.set(i, between(antenna.y, i, image.at(i)));
       antenna.taps.add_adjoint(image, total);
     }
     for (int i = 0; i < grid_.padded; i += kLanes) emit(i, total.at(i));
@@ -47,8 +48,8 @@ class Gram {
     for (int from = 0, returned = 0; from < end; from += kStride) {
       const int to = from + kStride < end ? from + kStride : end;
       if (from < tail) prepare(from, to < tail ? to : tail);
-      antenna.taps.forward_blocks(x, from, to,
-                                  [&](int i, Complex v) { image.set(i, between(antenna, i, v)); });
+      antenna.taps.forward_blocks(
+          x, from, to, [&](int i, Complex v) { image.set(i, between(antenna.y, i, v)); });
       if (to == end) grid_.extend(image, 0, longest);
       const int ready = to == end ? end : to - round_up(longest, kBlock);
       if (ready > returned)

@@ -10,16 +10,12 @@
 namespace otfs {
 namespace {
 
-class Interference {
+class Interference : public EdgeWeights {
  public:
   struct Lag {
     int delay, shift;            // `shift` reads the neighbour at that delay from a doubled row
     float steady_re, steady_im;  // the edge's mean over the frame
   };
-
-  // A node's total edge weight, and the parts that join different delays and Doppler bins.
-  float strength = 0, across_delay = 0, across_doppler = 0;
-  float peak = 0;  // the root of the sum of the weights' squares
 
   Interference(const Model& model, Capacity capacity, Arena& arena, const Dft& dft)
       : grid_(model),

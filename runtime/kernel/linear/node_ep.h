@@ -28,10 +28,10 @@ class NodeEp {
   bool fits() const { return half_; }
 
   // moments(i, part, centre, precision) gives the posterior of a vector of nodes.
-  template <class Posterior>
-  void run(const Frame& frame, const LmmseStage& linear, int iterations, float damping,
-           Posterior moments) const {
-    write_system(frame, linear);
+  template <class Operator, class Posterior>
+  void run(const Operator& channel, const LmmseStage<Operator>& linear, int iterations,
+           float damping, Posterior moments) const {
+    write_system(channel, linear);
     for (int t = 0; t <= iterations; ++t) {
       if (t) solve();
       if (t == iterations) return;
@@ -43,7 +43,7 @@ class NodeEp {
         const auto posterior = moments(i, part, at, weight);
         // The cap on the variance keeps the site's own above zero.
         const Vec inverse =
-            max(1.0f / max(posterior.variance, splat(kLeastVariance * frame.noise_var)),
+            max(1.0f / max(posterior.variance, splat(kLeastVariance * channel.noise_var)),
                 weight * (1 / kMostShare));
         const Vec step = load(mask_ + node) > 0.0f ? splat(t ? damping : 1) : Vec{};
         const Vec sharpness = load(sharpness_ + node), pull = load(pull_ + node);
@@ -58,11 +58,12 @@ class NodeEp {
   static constexpr float kMostShare = 0.95f;      // of the likelihood's variance
 
   // HᵀH and Hᵀy over the noise variance, with the nodes that carry no data cut off.
-  void write_system(const Frame& frame, const LmmseStage& linear) const {
-    const float scale = 2 / frame.noise_var;
+  template <class Operator>
+  void write_system(const Operator& channel, const LmmseStage<Operator>& linear) const {
+    const float scale = 2 / channel.noise_var;
     for (int node = 0; node < nodes_; ++node) {
       const int part = node >= half_, i = node - part * half_;
-      mask_[node] = i < grid_.size ? frame.mask.part(part)[i] : 0, sharpness_[node] = 1,
+      mask_[node] = i < grid_.size ? channel.mask.part(part)[i] : 0, sharpness_[node] = 1,
       pull_[node] = 0;
     }
     const auto copy = [&](float* to, const float* re, const float* im, float re_scale,

@@ -1,8 +1,7 @@
-// Conjugate gradients on (HᴴH + ρ)x = Hᴴy + ρa, in time, for one prior (a, ρ) after another.
+// Conjugate gradients on (HᴴH + ρ)x = Hᴴy + ρa, for one prior (a, ρ) after another.
 #pragma once
 
-#include "linear/circulant.h"
-#include "linear/gram.h"
+#include "linear/operator.h"
 #include "simd/stopwatch.h"
 
 namespace otfs {
@@ -15,53 +14,50 @@ struct Steps {
   float enough;
 };
 
+template <class Operator>
 class Solver {
  public:
+  using Ridge = Field<Operator::kIsEven>;
+
   Signal solution, residual;  // the caller sets both before the first solve
   Signal direction;           // and may use this between solves
 
-  Solver(const Model& model, Arena& arena, const Frame& frame, const Dft& dft, const Gram& gram,
-         const Interference& edges)
-      : frame_(frame),
-        grid_(model),
-        gram_(gram),
-        edges_(edges),
-        circulant_(model, arena, dft),
+  Solver(const Operator& channel, Arena& arena)
+      : channel_(channel),
+        grid_(channel.grid),
         nodes_(2.0f * static_cast<float>(grid_.size)),
-        diagonal_(grid_.plane(arena)),
         preconditioner_(grid_.plane(arena)) {
     for (Signal* each : {&solution, &residual, &product_, &prior_}) *each = grid_.signal(arena);
-    direction = grid_.signal(arena, grid_.delay_bins);
-  }
-
-  void prepare() const {
-    std::memset(diagonal_, 0, grid_.padded * sizeof(float));
-    for (const Antenna& antenna : frame_) antenna.taps.add_diagonal(diagonal_);
+    direction = grid_.signal(arena, channel.margin());
   }
 
   // The caller writes the prior's mean here before each solve.
   Signal prior() const { return prior_; }
 
   // Returns the mean square of the last step. Between solves, `residual` is Hᴴ(y − Hx).
-  __attribute__((noinline)) float solve(float ridge, bool first, const Steps& steps,
+  __attribute__((noinline)) float solve(Ridge ridge, bool first, const Steps& steps,
                                         Stopwatch& watch) const {
     const Signal x = solution, r = residual, p = direction, q = product_, a = prior_;
+    const float* const diagonal = channel_.diagonal();
     const int padded = grid_.padded;
     for (int i = 0; i < padded; i += kLanes) {
-      r.set(i, r.at(i) + (a.at(i) - x.at(i)) * ridge);
-      store(preconditioner_ + i, 1.0f / (load(diagonal_ + i) + ridge));
+      r.set(i, r.at(i) + (a.at(i) - x.at(i)) * ridge.at(i));
+      store(preconditioner_ + i, 1.0f / (load(diagonal + i) + ridge.at(i)));
     }
     Move move{};
-    if (first) {
-      circulant_.solve(edges_, frame_.slot_wrap, r, ridge, p);
-      move = {step(ridge, kAsGiven, move).length, 0, 0};
+    const bool opens = Operator::kHasOpening && first;
+    if constexpr (Operator::kHasOpening) {
+      if (opens) {
+        channel_.open(r, ridge, p);
+        move = {step(ridge, kAsGiven, move).length, 0, 0};
+      }
     }
     for (int taken = 0; taken < steps.least || (taken < steps.most && move.size > steps.enough);
          ++taken)
-      move = step(ridge, taken || first ? kConjugate : kAfresh, move), watch.count(kSolverSteps, 1);
+      move = step(ridge, taken || opens ? kConjugate : kAfresh, move), watch.count(kSolverSteps, 1);
     for (int i = 0; i < padded; i += kLanes) {
       const Complex moved = x.at(i) + p.at(i) * move.length;
-      x.set(i, moved), r.set(i, r.at(i) - q.at(i) * move.length - (a.at(i) - moved) * ridge);
+      x.set(i, moved), r.set(i, r.at(i) - q.at(i) * move.length - (a.at(i) - moved) * ridge.at(i));
     }
     return move.size;
   }
@@ -80,7 +76,7 @@ class Solver {
 
   // Takes the `last` step and decides the next, in one pass over the frame. For that, the
   // residual's energy after a step is worked out from products that are known before it.
-  __attribute__((noinline)) Move step(float ridge, Kind kind, Move last) const {
+  __attribute__((noinline)) Move step(Ridge ridge, Kind kind, Move last) const {
     const Signal x = solution, r = residual, p = direction, q = product_;
     const float* const scales = preconditioner_;
     const bool is_large = grid_.size > kCachedSymbols;
@@ -97,33 +93,32 @@ class Solver {
         p.set(i, along), energies += dot(left, along), lengths += dot(along, along);
       }
     };
-    gram_.apply(
+    channel_.gram(
         p, prepare,
-        [&](const Antenna&, int i, Complex v) {
-          if (is_large)
+        [&](Signal, int i, Complex v) {
+          if (is_large && Operator::kIsEven)  // otherwise `i` is a row, and no node
             x.prefetch(i + kAhead), r.prefetch(i + kAhead), prefetch(scales + i + kAhead);
           return curvatures += dot(v, v), v;
         },
         [&](int i, Complex v) {
           if (is_large)
-            p.prefetch(i + kAhead), q.prefetch(i + kAhead),
-                frame_.antennas[0].taps.prefetch(i + kAhead);
-          const Complex product = v + p.at(i) * ridge, scaled = product * load(scales + i);
+            p.prefetch(i + kAhead), q.prefetch(i + kAhead), channel_.prefetch(i + kAhead);
+          if constexpr (!Operator::kIsEven) curvatures += dot(p.at(i), p.at(i)) * ridge.at(i);
+          const Complex product = v + p.at(i) * ridge.at(i), scaled = product * load(scales + i);
           q.set(i, product), changes[0] += dot(scaled, r.at(i)), changes[1] += dot(scaled, product);
         });
     const float energy = sum(energies) / nodes_, squares = sum(lengths) / nodes_;
-    const float length = energy / (sum(curvatures) / nodes_ + ridge * squares + kTiny);
+    float curvature = sum(curvatures) / nodes_;
+    if constexpr (Operator::kIsEven) curvature += ridge.value * squares;
+    const float length = energy / (curvature + kTiny);
     const float next = energy + length * (length * sum(changes[1]) - 2 * sum(changes[0])) / nodes_;
     return {length, next > 0 ? next / (energy + kTiny) : 0, length * length * squares};
   }
 
-  const Frame& frame_;
+  const Operator& channel_;
   Grid grid_;
-  const Gram& gram_;
-  const Interference& edges_;
-  Circulant circulant_;
   float nodes_;
-  float *diagonal_, *preconditioner_;
+  float* preconditioner_;
   Signal product_, prior_;
 };
 

@@ -81,5 +81,30 @@ OTFS_INLINE Vec gather(const float* from, const int* places) {
   return gather(from, places, std::make_integer_sequence<int, kLanes>());
 }
 
+template <int... Lanes>
+OTFS_INLINE Vec load_pairs(const float* pairs, const int* places,
+                           std::integer_sequence<int, Lanes...>) {
+  typedef double Pair __attribute__((may_alias, aligned(4)));
+  typedef double Pairs __attribute__((vector_size(4 * kLanes)));
+  return (Vec)Pairs{reinterpret_cast<const Pair*>(pairs)[places[Lanes]]...};
+}
+
+template <int First, int... Lanes>
+OTFS_INLINE Vec every_other(Vec a, Vec b, std::integer_sequence<int, Lanes...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (2 * Lanes + First)...);
+#else
+  return __builtin_shuffle(a, b, Ints{(2 * Lanes + First)...});
+#endif
+}
+
+// The same for interleaved complex numbers.
+OTFS_INLINE Complex gather_pairs(const float* pairs, const int* places) {
+  constexpr auto half = std::make_integer_sequence<int, kLanes / 2>();
+  constexpr auto all = std::make_integer_sequence<int, kLanes>();
+  const Vec a = load_pairs(pairs, places, half), b = load_pairs(pairs, places + kLanes / 2, half);
+  return {every_other<0>(a, b, all), every_other<1>(a, b, all)};
+}
+
 }  // namespace
 }  // namespace otfs

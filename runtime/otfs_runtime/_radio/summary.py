@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from .._signal import expected_errors
 from .frame import ReceivedFrame
 
 _HOPELESS_BER = 0.2
@@ -22,7 +21,7 @@ class StreamSummary:
         self.damaged += frame.damaged
         self.doubted += frame.doubt is not None
         self._snr_db += frame.snr_db
-        self._claimed_ber += float(np.mean(0.5 - 0.5 * np.tanh(abs(frame.llr) / 2)))
+        self._claimed_ber += expected_errors(frame.llr) / frame.llr.size
 
     @property
     def mean_snr_db(self) -> float:

@@ -4,7 +4,17 @@ from .channel import Channel
 from .checks import AnyChannel, check_channel, check_mask, check_noise_var, check_prior, sent_shape
 from .fading import FADING_PROFILES
 from .guard import GUARDS, Guard
-from .limits import MAX_ANTENNAS, MAX_DOPPLER_BINS, MAX_PATHS, MAX_TAP_VALUES, as_grid, check_grid
+from .limits import (
+    MAX_ANTENNAS,
+    MAX_DOPPLER_BINS,
+    MAX_MATRIX_VALUES,
+    MAX_PATHS,
+    MAX_STREAMS,
+    MAX_TAP_VALUES,
+    as_grid,
+    check_grid,
+    check_matrix_size,
+)
 from .link import (
     LINK_GUARDS,
     PATH_PROFILES,
@@ -17,7 +27,7 @@ from .link import (
     unused_settings,
 )
 from .modem import to_grid, to_samples
-from .qam import MODULATIONS, Qam
+from .qam import MODULATIONS, Qam, expected_errors
 from .tap_channel import TapChannel
 from .taps import WRAPS, Taps
 
@@ -27,7 +37,9 @@ __all__ = [
     "LINK_GUARDS",
     "MAX_ANTENNAS",
     "MAX_DOPPLER_BINS",
+    "MAX_MATRIX_VALUES",
     "MAX_PATHS",
+    "MAX_STREAMS",
     "MAX_TAP_VALUES",
     "MODULATIONS",
     "PATH_PROFILES",
@@ -45,9 +57,11 @@ __all__ = [
     "check_channel",
     "check_grid",
     "check_mask",
+    "check_matrix_size",
     "check_noise_var",
     "check_prior",
     "check_used",
+    "expected_errors",
     "gaussian_prior",
     "sent_shape",
     "tap_link_settings",

@@ -82,3 +82,8 @@ class Qam:
         edges = (self.levels[1:] + self.levels[:-1]) / 2
         axes = [self.labels[np.searchsorted(edges, part)] for part in (array.real, array.imag)]
         return np.stack(axes[: self._axes], axis=-1).reshape(*array.shape, self.bits_per_symbol)
+
+
+def expected_errors(llr: Array) -> float:
+    """How many of these bits are wrong, by their LLRs."""
+    return float((0.5 - 0.5 * np.tanh(abs(llr) / 2)).sum())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..._signal import Qam
+from ..._signal import Qam, expected_errors
 from .axes import Placement, squeezed
 from .conventions import relabel
 from .workspace import Workspace
@@ -89,7 +89,7 @@ def _orders(
 def is_too_many(errors: int, llr: Array) -> bool:
     """Whether there are far more errors among these bits than their LLRs lead one to expect."""
     count = max(llr.size, 1)
-    expected = float((0.5 - 0.5 * np.tanh(abs(llr) / 2)).sum()) / count
+    expected = expected_errors(llr) / count
     allowed = min(2 * expected + 0.02, expected + 0.12)
     return bool(errors / count > allowed + 2 * (allowed / count) ** 0.5)
 
