@@ -29,13 +29,18 @@ from .signal_options import POOR_FIT_STATUS, convention, detection, llr_sign_opt
     "layout", "The axes of y: Doppler N, delay M, batch B, antennas A; such as MNB.", metavar="AXES"
 )
 @convention(
-    "path-layout", "The axes of the path arrays: paths P, with any B and A.", metavar="AXES"
+    "path-layout",
+    "The axes of the path arrays: paths P, with any B, A and streams S.",
+    metavar="AXES",
 )
 @click.option(
     "--guard",
     metavar="KIND[:LENGTH[:TAIL]]",
     help="frame-cp, slot-cp, frame-zp, slot-zp or ideal; such as slot-zp:8:dropped.",
 )
+@convention("waveform", "For paths or taps. A stored matrix needs none.")
+@convention("isfft", "The axes along which the sender's ISFFT has the other sign.")
+@convention("subcarriers", "Where the sender's subcarriers lie.")
 @convention("pulse", "For delays between samples.")
 @convention("delay-unit", "[default: by their size]")
 @click.option("--sample-rate", type=float, help="In Hz, for delays in seconds.")
@@ -45,7 +50,9 @@ from .signal_options import POOR_FIT_STATUS, convention, detection, llr_sign_opt
 @convention("transform", "The modem behind time samples and the noise variance.")
 @click.option("--noise-var", type=float, help="In place of the file's.")
 @click.option("--snr-db", type=float, help="Es/N0, in place of the file's noise.")
-@convention("doppler-unit", "frame is turns per frame with its guards.")
+@convention(
+    "doppler-unit", "frame is turns per frame with its guards, and sample turns per sample."
+)
 @click.option("--subcarrier-spacing", type=float, help="In Hz, for Dopplers in Hz.")
 @convention("doppler-sign", "The sign in the Doppler phase.")
 @convention("doppler-phase", "Taken at n − l (sent) or at n (received).")
@@ -68,7 +75,7 @@ def detect(
 ) -> None:
     """Detect the frames in an .npz, MATLAB, Octave or HDF5 FILE.
 
-    The file holds their channel, or else pilots from which the channel is estimated.
+    The file holds their channel as paths, taps or a matrix, or else pilots to estimate it from.
     Conventions that no flag gives are told from the file, and by how well they fit its frames.
     The exit status is 3 if the result does not fit the file, and should not be trusted.
     """

@@ -163,7 +163,7 @@ def _checked(
 ) -> MatrixCall:
     """The kernel checks the values."""
     is_sparse = hasattr(h, "tocsr")
-    matrix = h if is_sparse else numeric("h", h, allow_complex=True)
+    matrix: Any = h if is_sparse else numeric("h", h, allow_complex=True)
     if matrix.ndim not in (2, 3 - is_sparse):
         raise OtfsError(
             f"h: must be a matrix [R, K], or an array [B, R, K], got shape {list(matrix.shape)}"

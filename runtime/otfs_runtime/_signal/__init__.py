@@ -10,6 +10,7 @@ from .limits import (
     MAX_MATRIX_VALUES,
     MAX_PATHS,
     MAX_STREAMS,
+    MAX_SYMBOLS,
     MAX_TAP_VALUES,
     as_grid,
     check_grid,
@@ -30,6 +31,7 @@ from .modem import to_grid, to_samples
 from .qam import MODULATIONS, Qam, expected_errors
 from .tap_channel import TapChannel
 from .taps import WRAPS, Taps
+from .waveforms import WAVEFORMS, Waveform
 
 __all__ = [
     "FADING_PROFILES",
@@ -40,10 +42,12 @@ __all__ = [
     "MAX_MATRIX_VALUES",
     "MAX_PATHS",
     "MAX_STREAMS",
+    "MAX_SYMBOLS",
     "MAX_TAP_VALUES",
     "MODULATIONS",
     "PATH_PROFILES",
     "PROFILES",
+    "WAVEFORMS",
     "WRAPS",
     "AnyChannel",
     "Channel",
@@ -53,6 +57,7 @@ __all__ = [
     "Qam",
     "TapChannel",
     "Taps",
+    "Waveform",
     "as_grid",
     "check_channel",
     "check_grid",

@@ -16,6 +16,7 @@ from .hdf5 import read_hdf5
 from .octave_text import decode_text, read_octave_text
 from .values import (
     STRING,
+    LargeSparse,
     Stored,
     Unreadable,
     Wanted,
@@ -41,6 +42,7 @@ class Contents:
     from_matlab: bool
     arrays: dict[str, Array] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
+    sparse: dict[str, Any] = field(default_factory=dict)  # those of them that are sparse matrices
 
 
 def read_contents(path: Path, wanted: Wanted = lambda name: True) -> Contents:
@@ -49,6 +51,8 @@ def read_contents(path: Path, wanted: Wanted = lambda name: True) -> Contents:
         values, from_matlab = _load(path, wanted)
         contents = Contents(from_matlab)
         for name, value in flatten(values):
+            if isinstance(value, LargeSparse):
+                contents.sparse[name] = value.matrix
             if isinstance(value, Unreadable):
                 contents.unreadable[name] = value.what
             else:
@@ -123,7 +127,10 @@ def _mat(path: Path, wanted: Wanted) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
     try:
-        sizes = {name: math.prod(shape) for name, shape, _ in whosmat(str(path), appendmat=False)}
+        sizes = {
+            name: 0 if kind == "sparse" else math.prod(shape)
+            for name, shape, kind in whosmat(str(path), appendmat=False)
+        }
     except (TypeError, ValueError):  # SciPy cannot list a file with objects, though it loads one.
         sizes = {}
     listed = load_needed({name: Stored(size, list) for name, size in sizes.items()}, wanted)

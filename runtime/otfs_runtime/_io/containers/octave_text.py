@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from .values import MAX_EXPANDED, TOO_LARGE, Unreadable
+from .values import MAX_EXPANDED, TOO_LARGE, Unreadable, from_sparse
 
 _KEY = re.compile(r"[#%]\s*([\w ]+):\s*(.*)")
 _NUMERIC = re.compile(r"(scalar|matrix|bool|complex)$")
@@ -84,14 +84,15 @@ def _value(keys: dict[str, str], body: list[str], lines: deque[str]) -> Any:
         _children(lines, int(keys.get("length", 0)) if kind == "function handle" else 0)
         return Unreadable(f"an Octave {kind}; save its values as arrays")
     is_complex = "complex" in kind
-    if ("sparse" in kind or "diagonal" in kind) and math.prod(shape) > MAX_EXPANDED:
+    if "diagonal" in kind and math.prod(shape) > MAX_EXPANDED:
         return TOO_LARGE
     if "sparse" in kind:
+        from scipy.sparse import coo_matrix
+
         entries = _numbers(body, False).reshape(int(keys["nnz"]), 3 + is_complex)
-        array = np.zeros(shape, complex if is_complex else float)
         values = entries[:, 2] + 1j * entries[:, 3] if is_complex else entries[:, 2]
-        array[tuple(entries[:, :2].T.astype(int) - 1)] = values
-        return array
+        rows, columns = entries[:, :2].T.astype(int) - 1
+        return from_sparse(coo_matrix((values, (rows, columns)), (shape[0], shape[1])))
     numbers = _numbers(body, is_complex)
     if "diagonal" in kind:
         array = np.zeros(shape, numbers.dtype)

@@ -19,6 +19,13 @@ class Unreadable:
 
 
 @dataclass(frozen=True)
+class LargeSparse(Unreadable):
+    """It can be a channel matrix all the same, as SciPy's `matrix`."""
+
+    matrix: Any
+
+
+@dataclass(frozen=True)
 class Stored:
     """A variable of that many values that is still in its file."""
 
@@ -61,7 +68,9 @@ TOO_LARGE = Unreadable("too large to unfold; save the part that is needed as a f
 
 def from_sparse(matrix: Any) -> Array | Unreadable:
     rows, columns = matrix.shape
-    return np.asarray(matrix.toarray()) if rows * columns <= MAX_EXPANDED else TOO_LARGE
+    if rows * columns > MAX_EXPANDED:
+        return LargeSparse(TOO_LARGE.what, matrix)
+    return np.asarray(matrix.toarray())
 
 
 def flatten(

@@ -1,5 +1,6 @@
 """A file's arrays, and the roles that their names suggest."""
 
+import functools
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,6 +24,10 @@ _NAMES = {
     "dopplers": f"{_PATH}?(dopplers?|nus?)(taps?|shifts?|idx|[ip])?|k[pi]s?",
     "dopplers_hz": f"{_PATH}?dopplers?(hz|freqs?)|fds?",
     "taps": "taps|ht|htime|htaps|gs|cir|h|g|impulseresponse",
+    "matrix": "(h|g|chan|channel)(dd|eff|eq|mat|matrix|full|t|time|rect|otfs|otsm|afdm|daft)*",
+    "response": "(h|chan|channel)(dd|w|grid)|dd(response|channel|chan)|response",
+    "c1": "c1",
+    "c2": "c2",
     "wrap": "wrap",
     "first_lag": "firstlag|lmin",
     "subcarrier_spacing": "subcarrierspacing|deltaf|df|scs",
@@ -38,6 +43,7 @@ _NAMES = {
     "x": f"x{_GRID}?|(tx|sent|truth|true)({_GRID}|x)|sent",
     "mask": "(data)?mask|data(grid|cells|pos|positions)|isdata",
     "pilots": f"(x|tx)?pilots?({_GRID}|value|amp|amplitude)?|xp",
+    "added_pilots": f"(added|superimposed|sp)pilots?{_GRID}?|xsp",
     "pilot_delay": "pilot(delay|l)(bin|idx|index)?|lp(ilot)?",
     "pilot_doppler": "pilot(doppler|k)(bin|idx|index)?|kp(ilot)?",
     "pilot_db": "pilotdb",
@@ -62,9 +68,11 @@ class Variables:
         self.path, self._names = Path(path), dict(names or {})
         contents = read_contents(self.path, self._has_role)
         self.arrays, self.from_matlab = contents.arrays, contents.from_matlab
-        self._unreadable = contents.unreadable
+        self._unreadable, self.sparse = contents.unreadable, contents.sparse
         for role, name in self._names.items():
             check_choice("--var", role, ROLES)
+            if role == "matrix" and name in self.sparse:
+                continue
             if name in self._unreadable:
                 raise OtfsError(f"{self.path}: {name} is {self._unreadable[name]}")
             if name not in self.arrays:
@@ -78,6 +86,13 @@ class Variables:
 
     def unmapped(self) -> list[str]:
         return [name for name in self.arrays if name not in self._names.values()]
+
+    def nameless(self) -> list[str]:
+        """The arrays whose names suggest no role."""
+        return [name for name in self.arrays if not self._has_role(name)]
+
+    def is_named(self, name: str, role: str) -> bool:
+        return self._names[role] == name if role in self._names else _suggests(name, role)
 
     def candidates(self, role: str) -> list[str]:
         """The variables that may play `role`. One that bears its very name comes first."""
@@ -137,6 +152,7 @@ class Variables:
         return None if name is None else self.arrays[name].item()
 
 
+@functools.lru_cache(4096)
 def _suggests(name: str, role: str) -> bool:
     return bool(re.fullmatch(_NAMES[role], re.sub(r".*\.|_", "", name).lower()))
 

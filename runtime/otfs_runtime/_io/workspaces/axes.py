@@ -1,12 +1,13 @@
 """Which axis is which, in a user's arrays.
 
-A layout names the axes: B frames, A antennas, N Doppler, M delay, P paths and T time. A grid that
-is saved as a vector has both its letters, and the second one runs fastest.
+A layout names the axes: B frames, A antennas, S streams, N Doppler, M delay, P paths and T time.
+A grid that is saved as a vector has both its letters, and the second one runs fastest. Sent grids
+have their streams on the axis A.
 """
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,12 @@ class Placement(NamedTuple):
         """The variable as [B, A, N, M], or as [B, A, T]."""
         wanted = "BAT" if "T" in self.layout else "BANM"
         return _moved(array.reshape(self.shape), self.layout, wanted)
+
+    def restore(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Values [B, N, M, ...] as the variable of that `shape` has them, with the rest last."""
+        rest = values.shape[3:]
+        places = self.arrange(np.arange(math.prod(shape))).ravel()
+        return values.reshape(-1, *rest)[np.argsort(places)].reshape(*shape, *rest)
 
 
 def _moved(array: Array, layout: str, wanted: str) -> Array:
@@ -78,18 +85,35 @@ def sample_placements(
                 yield found
 
 
+def vector_placements(name: str, shape: tuple[int, ...], length: int) -> Iterator[Placement]:
+    """Every way to see an array as vectors of that length, whose axes A, N and M run in turn."""
+    frames, rest = divmod(math.prod(shape), length)
+    if rest:
+        return
+    if len(shape) < 2 and frames > 1:
+        shape = (frames, length)
+    for at in dict.fromkeys((0, len(shape) - 1)) if frames > 1 else [None]:
+        if at is not None and shape[at] != frames:
+            continue
+        for order in permutations("ANM"[3 - len(shape) + (at is not None) :]):
+            layout = "".join(order) if at is None else "".join([*order[:at], "B", *order[at:]])
+            if len(layout) == len(shape) < 4 + (at is not None):
+                found = Placement(name, layout, shape, (0, 0))
+                yield found._replace(grid=(found.size("M"), found.size("N")))
+
+
 def _grid_of(shape: tuple[int, ...], layout: str) -> tuple[int, int]:
     return shape[layout.index("M")], shape[layout.index("N")]
 
 
 def arrange_paths(array: Array, layout: str, sizes: Mapping[str, int]) -> Array | None:
-    """A path array as [B, A, P], if it has `layout`'s axes or is shared along some of them."""
+    """A path array as [B, S, A, P], if it has `layout`'s axes or is shared along some of them."""
     for count in range(len(layout), 0, -1):
         for axes in combinations(layout, count):
             shape = [sizes[axis] for axis in axes]
             if "P" in axes and squeezed(shape) == squeezed(array.shape):
-                moved = _moved(array.reshape(shape), "".join(axes), "BAP")
-                return np.broadcast_to(moved, [sizes[axis] for axis in "BAP"])
+                moved = _moved(array.reshape(shape), "".join(axes), "BSAP")
+                return np.broadcast_to(moved, [sizes[axis] for axis in "BSAP"])
     return None
 
 

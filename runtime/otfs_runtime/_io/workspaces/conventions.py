@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError, check_choice, check_number
-from ..._signal import MODULATIONS, Guard, check_grid
+from ..._signal import MODULATIONS, WAVEFORMS, Guard, check_grid
 
 
 def _orders(*groups: str) -> tuple[str, ...]:
@@ -25,13 +25,21 @@ def _orders(*groups: str) -> tuple[str, ...]:
 LAYOUTS = _orders("NM", "MN")
 SAMPLE_LAYOUTS = _orders("T")
 PATH_LAYOUTS = _orders("P")
+STREAM_LAYOUTS = tuple(
+    each[:at] + "S" + each[at:] for each in PATH_LAYOUTS for at in range(len(each), -1, -1)
+)
+# The axes of grids [B, N, M] that an ISFFT with other signs mirrors.
+MIRRORS: dict[str, tuple[int, ...]] = {"usual": (), "doppler": (1,), "delay": (2,), "both": (1, 2)}
 PULSES = ("raised-cosine", "sinc", "dirichlet", "slot-dft", "nearest")
 CHOICES = {
     "modulation": tuple(MODULATIONS),
     "layout": LAYOUTS,
-    "path_layout": PATH_LAYOUTS,
+    "path_layout": PATH_LAYOUTS + STREAM_LAYOUTS,
+    "waveform": WAVEFORMS,
+    "isfft": tuple(MIRRORS),
+    "subcarriers": ("from-zero", "centred"),
     "transform": ("unitary", "mathworks"),
-    "doppler_unit": ("bins", "hz", "frame"),
+    "doppler_unit": ("bins", "hz", "frame", "sample"),
     "delay_unit": ("samples", "seconds"),
     "pulse": PULSES,
     "time_origin": ("data", "prefix"),
@@ -85,6 +93,9 @@ class Conventions:
     time_origin: str | None = None
     delay_unit: str | None = None
     sample_rate: float | None = None
+    waveform: str | None = None
+    isfft: str | None = None
+    subcarriers: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -115,6 +126,12 @@ def parse_guard(text: str) -> tuple[str, int | None, str | None]:
     if kind != "ideal":
         Guard(kind, int(length or 0), tail or None)
     return kind, int(length) if length else None, tail or None
+
+
+def mirrored(grids: Array, isfft: str) -> Array:
+    """Grids [B, N, M, ...] between a file's ISFFT and ours, in either direction."""
+    axes = MIRRORS[isfft]
+    return np.roll(np.flip(grids, axes), 1, axes) if axes else grids
 
 
 def relabel(llr: Array, labels: str) -> Array:

@@ -1,6 +1,5 @@
 """Detect a file of frames under its best reading, and say what is wrong with the result."""
 
-import functools
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,21 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ..._detector import Detection, Detector
-from ..._errors import OtfsError
+from ..._detector import Detection
 from ..._files import StrPath
-from ..._model import ModelSpec, open_model
+from ..._model import open_model
 from ..._signal import Qam
 from ..containers.variables import Variables, write_variables
-from .conventions import Conventions, relabel
-from .detection import Detected, detect_frames, detector_for
+from .choosing import choose
+from .conventions import Conventions, mirrored, relabel
+from .detection import Detected, backend_for, detect_frames
 from .diagnosis import find_problem
 from .flags import adopted, spell
-from .frames import Loader, read_frames
+from .frames import read_frames
+from .loader import DetectorStore
 from .pilots import Impulse
 from .plain import settle
-from .readings import ESTIMATED
-from .search import Choice, choose
+from .search import Choice
+from .sources import ESTIMATED
 from .truth import explain, is_too_many, match_bits
 from .workspace import Workspace
 
@@ -48,6 +48,8 @@ class Picture(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FileDetection:
     """The detection of a file's frames, with its bits in the labels and LLR sign asked for.
+
+    For a stored matrix, several streams, OTSM and AFDM, it has the shape of the file's own symbols.
 
     Attributes:
         residual_db: for each frame; see `otfs_runtime.residual_db`.
@@ -100,28 +102,35 @@ def detect_file(
     conventions = conventions or Conventions()
     spec = None if model is None else open_model(model).spec
     space = Workspace(Variables(path, conventions.names), conventions, spec)
-    scout = _loader(None, None, "auto", threads, "fixed")
+    scout = DetectorStore(None, None, "auto", threads, "fixed")
     choice = choose(space, scout)
     if choice.rivals and choice.best.fits:
         choice = settle(choice)
     reading = choice.best.reading
-    load = _loader(model, spec, backend, threads, effort)
+    load = DetectorStore(model, spec, backend, threads, effort)
     step = max(_SAMPLES_AT_ONCE // math.prod(reading.place.grid) // (8 if reading.pulse else 1), 1)
     parts, snrs = [], []
     for start in range(0, reading.place.size("B"), step):
         part = slice(start, start + step)
         frames = read_frames(scout, choice.readings, reading, part, choice.best.scale)
         found = detect_frames(load, frames, 0 if reading.source == ESTIMATED else passes)
-        snrs.append(frames.energy / frames.y.shape[1] / (frames.noise_var + frames.excess + 1e-300))
+        snrs.append(
+            frames.energy / frames.samples_per_symbol / (frames.noise_var + frames.excess + 1e-300)
+        )
         if not start:
-            picture, used = _picture(found), detector_for(load, frames).backend
+            picture, used = _picture(found), backend_for(load, frames)
         sent = () if frames.sent is None else (frames.sent,)
         parts.append((*vars(found.detection).values(), found.residual_db, frames.mask, *sent))
     _, llr, symbols, residual, mask, *stored = map(np.concatenate, zip(*parts, strict=True))
+    llr, symbols, mask, *stored = (
+        mirrored(k, reading.isfft) for k in (llr, symbols, mask, *stored)
+    )
 
     notes = [f"read as {spell(flags)}"] if (flags := adopted(choice)) else []
     if reading.source == ESTIMATED:
         notes.append(_estimation_note(choice, np.concatenate(snrs)))
+    if reading.source.form == "matrix" and reading.source.variant.is_turned:
+        notes.append(f"{reading.source.names[0]} is transposed, with a row for each symbol")
     truth, labels = _truth(choice, llr, mask, stored[0] if stored else None, notes)
     problem = find_problem(choice, scout, residual)
     labelled = relabel(llr, labels) * mask[..., None]
@@ -136,10 +145,8 @@ def detect_file(
         -labelled if conventions.llr_sign == "sionna" else labelled,
         symbols,
     )
-    layout, axes = reading.place.layout, space.arrays[reading.place.name].ndim
-    kept = slice(None) if "B" in layout or (axes == 3 and len(layout) == 2) else 0
     return FileDetection(
-        Detection(*(each[kept] for each in arrays)),
+        Detection(*(_shaped(each, choice) for each in arrays)),
         residual,
         reading.modulation,
         used,
@@ -147,32 +154,25 @@ def detect_file(
         problem,
         bit_errors=None if wrong is None else int(wrong.sum()),
         symbol_errors=None if wrong is None else int(wrong.any(-1).sum()),
-        mask=None if mask.all() else mask[kept],
+        mask=None if mask.all() else _shaped(mask, choice),
         _picture=picture,
     )
 
 
-def _loader(
-    model: StrPath | None, spec: ModelSpec | None, backend: str, threads: int, effort: str | None
-) -> Loader:
-    @functools.cache
-    def load(modulation: str, grid: tuple[int, int], paths: int, antennas: int) -> Detector:
-        if spec is not None and modulation != spec.modulation:
-            raise OtfsError(f"model: is for {spec.modulation}, and the frames are {modulation}")
-        return Detector.load(
-            model or f"vamp-gnn-{modulation}",
-            backend,
-            threads,
-            grid=grid,
-            max_paths=paths,
-            antennas=antennas,
-            effort=effort,
-        )
-
-    fewest = (spec or ModelSpec()).max_paths
-    return lambda modulation, grid, paths, antennas: load(
-        modulation, grid, max(paths, fewest), antennas
-    )
+def _shaped(values: Array, choice: Choice) -> Array:
+    """Results [B, S·N, M, ...] in the shape that the user gets."""
+    reading, arrays = choice.best.reading, choice.readings.workspace.arrays
+    place, source = reading.place, reading.source
+    is_otfs = reading.waveform == "otfs" and source.streams == 1 and source.roles != ("matrix",)
+    is_like_y = "T" not in place.layout and math.prod(values.shape[:3]) == math.prod(place.shape)
+    if not is_otfs and (own := reading.sent or (place if is_like_y else None)):
+        return own.restore(values, arrays[own.name].shape)
+    if source.streams > 1:
+        values = values.reshape(len(values), source.streams, -1, *values.shape[2:])
+    elif values.shape[1] == 1:
+        values = values[:, 0]
+    is_batch = "B" in place.layout or (arrays[place.name].ndim == 3 and len(place.layout) == 2)
+    return values if is_batch else values[0]
 
 
 def _estimation_note(choice: Choice, snrs: Array) -> str:

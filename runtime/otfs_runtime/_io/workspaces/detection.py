@@ -7,9 +7,12 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._detector import Detection, Detector
+from ..._errors import OtfsError
 from ..._radio import refine
 from ..._signal import Channel
-from .frames import Loader, StoredFrames
+from .frames import StoredFrames
+from .loader import DetectorStore
+from .media import TapMedium
 
 _ROUNDS = 10
 _PROGRESS = 0.9  # a round must leave at most this share of the residual, or it is the last
@@ -38,43 +41,76 @@ def noise_floor(frames: StoredFrames) -> Array:
     return np.asarray(np.maximum(frames.noise_var, 1e-5 * power(frames.y)) + 1e-300)
 
 
-def detector_for(load: Loader, frames: StoredFrames) -> Detector:
-    paths = frames.channel.gains.shape[-1] if isinstance(frames.channel, Channel) else 1
-    return load(frames.modulation, frames.y.shape[:1:-1], paths, frames.y.shape[1])
+def backend_for(load: DetectorStore, frames: StoredFrames) -> str:
+    return "native" if frames.medium.channel is None else _detector_for(load, frames).backend
 
 
-def detect_frames(load: Loader, frames: StoredFrames, passes: int = 0) -> Detected:
+def _detector_for(load: DetectorStore, frames: StoredFrames) -> Detector:
+    channel = frames.medium.channel
+    paths = channel.gains.shape[-1] if isinstance(channel, Channel) else 1
+    return load.for_grids(frames.modulation, frames.y.shape[:1:-1], paths, frames.y.shape[1])
+
+
+def _as_matrix(load: DetectorStore, frames: StoredFrames, y: Array, noise: Array) -> Detection:
+    medium, count = frames.medium, len(y)
+    detect, masks = load.for_matrix(frames.modulation).detect, frames.mask.reshape(count, -1)
+    received = y.reshape(count, -1)
+    if not isinstance(medium, TapMedium) and medium.stored.frames == 1:
+        mask = masks[0] if (masks == masks[0]).all() else masks
+        parts = [
+            detect(received, medium.matrix(0), noise, medium.streams, mask, None, load.threads)
+        ]
+    else:
+        parts = [
+            detect(received[[i]], medium.matrix(i), noise[i], medium.streams, masks[i])
+            for i in range(count)
+        ]
+    arrays = map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True))
+    return Detection(*(each.reshape(*frames.mask.shape, *each.shape[2:]) for each in arrays))
+
+
+def detect_frames(load: DetectorStore, frames: StoredFrames, passes: int = 0) -> Detected:
     """Lags past the detector's reach, and pilots that the file does not hold, are estimated from
     one round of detection and taken out of y for the next."""
-    detector, mask = detector_for(load, frames), None if frames.mask.all() else frames.mask
+    medium, mask = frames.medium, None if frames.mask.all() else frames.mask
+    if passes and medium.channel is None:
+        raise OtfsError("--refine: fits the paths of OTFS with one stream, and these are a matrix")
     finds_pilots = frames.pilots is None and mask is not None
     pilots = np.zeros(frames.mask.shape, complex) if frames.pilots is None else frames.pilots
     symbols, noise = np.zeros_like(pilots), frames.noise_var + frames.excess
-    if frames.rest is not None:
-        noise = noise + power(frames.rest.values) * len(frames.rest.delays)
+    rest = None if medium.channel is None else medium.rest
+    if rest is not None:
+        noise = noise + power(rest.values) * len(rest.delays)
     left = np.inf
     for _ in range(_ROUNDS):
         # Refinement changes the channel, so it must take the pilots out itself.
         shared = pilots[0] if passes and pilots.any() and (pilots == pilots[0]).all() else None
         y = frames.y - frames.through(pilots) if pilots.any() and shared is None else frames.y
-        if frames.rest is not None:
-            y = y - frames.through(symbols, frames.rest)
-        y = y if y.shape[1] > 1 else y[:, 0]
-        result = refine(detector, y, frames.channel, noise, passes=passes, mask=mask, pilots=shared)
-        if passes:
-            taps = result.channel._taps(*frames.y.shape[2:])
-            frames = replace(frames, channel=result.channel, taps=taps)
-        symbols = result.detection.symbols.astype(complex)
+        if not isinstance(medium, TapMedium) or medium.channel is None:
+            detection = _as_matrix(load, frames, y, noise)
+        else:
+            y = y if rest is None else y - medium.through(symbols, rest)
+            y = y if y.shape[1] > 1 else y[:, 0]
+            detector = _detector_for(load, frames)
+            result = refine(
+                detector, y, medium.channel, noise, passes=passes, mask=mask, pilots=shared
+            )
+            detection = result.detection
+            if passes:
+                taps = result.channel._taps(*frames.y.shape[2:])
+                medium = replace(medium, channel=result.channel, taps=taps)
+                frames = replace(frames, medium=medium)
+        symbols = detection.symbols.astype(complex)
         error = frames.y - frames.through(symbols + pilots)
         before = pilots
         if finds_pilots:
             pilots, error = _fit_pilots(frames, pilots, error)
         left, earlier = float(power(error).mean()), left
-        if (pilots is before and frames.rest is None) or left > _PROGRESS * earlier:
+        if (pilots is before and rest is None) or left > _PROGRESS * earlier:
             break
-        if frames.rest is not None:
+        if rest is not None:
             noise = np.maximum(frames.noise_var, power(error))
-    return Detected(result.detection, replace(frames, pilots=pilots), error)
+    return Detected(detection, replace(frames, pilots=pilots), error)
 
 
 def _fit_pilots(frames: StoredFrames, pilots: Array, error: Array) -> tuple[Array, Array]:

@@ -9,20 +9,22 @@ from ..._arrays import Array
 from ..._errors import OtfsError
 from ..._radio import DEFAULT_PASSES, POOR_FIT_DB
 from ..._signal import MODULATIONS
+from .choosing import choose
 from .conventions import Conventions
 from .detection import detect_frames
 from .evidence import detected_cost, shapeless_cost
-from .flags import flags_of, spell
-from .frames import Loader, read_frames
-from .readings import ESTIMATED
-from .search import Choice, choose, clear_margin, trial_part
+from .flags import flags_of, roles_of, spell
+from .frames import read_frames
+from .loader import DetectorStore
+from .search import Choice, clear_margin, trial_part
+from .sources import ESTIMATED
 from .workspace import Workspace
 
 _FACTS = ("names", "noise_var", "snr_db", "subcarrier_spacing", "sample_rate", "labels", "llr_sign")
 _WRONG_PILOTS = "the pilots' places or values are not those that were sent"
 
 
-def find_problem(choice: Choice, load: Loader, residual: Array) -> str | None:
+def find_problem(choice: Choice, load: DetectorStore, residual: Array) -> str | None:
     poor = residual > POOR_FIT_DB
     is_estimated = choice.best.reading.source == ESTIMATED
     if poor.mean() <= 0.25:
@@ -35,13 +37,14 @@ def find_problem(choice: Choice, load: Loader, residual: Array) -> str | None:
         "the noise is understated (--noise-var or --snr-db), cells are empty or hold pilots "
         "(--var mask=NAME), or the frames follow a signal model that was not tried (--guard)"
     )
+    cause += f". They were read with {spell(roles_of(choice.best.reading))}"
     return (
         f"in {poor.sum()} of {len(poor)} frames the residual is far above the stated noise "
         f"(by {np.median(residual[poor]):.1f} dB). Likely cause: {cause}"
     )
 
 
-def _no_constellation(choice: Choice, load: Loader) -> str | None:
+def _no_constellation(choice: Choice, load: DetectorStore) -> str | None:
     """An estimate can pass its own errors off as noise, so the residual alone proves little."""
     readings, reading = choice.readings, choice.best.reading
     frames = read_frames(load, readings, reading, trial_part(readings, reading))
@@ -53,7 +56,7 @@ def _no_constellation(choice: Choice, load: Loader) -> str | None:
     )
 
 
-def _sparser_modulation(choice: Choice, load: Loader) -> str | None:
+def _sparser_modulation(choice: Choice, load: DetectorStore) -> str | None:
     """A dense constellation leaves little residual on the frames of any sparser one."""
     readings, reading = choice.readings, choice.best.reading
     if reading.sent or not readings.workspace.modulations:
@@ -78,19 +81,20 @@ def _sparser_modulation(choice: Choice, load: Loader) -> str | None:
     )
 
 
-def _wrong_flags(choice: Choice, load: Loader) -> str | None:
+def _wrong_flags(choice: Choice, load: DetectorStore) -> str | None:
     """Search again, free of the flags and of the modulation that the file states."""
     space = choice.readings.workspace
     facts = Conventions(**{name: getattr(space.given, name) for name in _FACTS})
     free = Workspace(space.variables, facts, None)
-    free.grids = space.grids
+    free.given_grids = space.grids
     try:
         is_stated = bool(free.modulations) and not space.sent
     except OtfsError:
         is_stated = True
     if facts == space.given and not (is_stated or space.model):
         return None
-    free.modulations = []
+    free = free.guessing(truth=False, rest=False)
+    free.is_free = True
     try:
         other = choose(free, load)
     except OtfsError:
@@ -102,7 +106,7 @@ def _wrong_flags(choice: Choice, load: Loader) -> str | None:
     return f"a convention is not as given; the frames fit with {spell(flags)}" if flags else None
 
 
-def _inexact_paths(choice: Choice, load: Loader) -> str | None:
+def _inexact_paths(choice: Choice, load: DetectorStore) -> str | None:
     reading = choice.best.reading
     frames = read_frames(load, choice.readings, reading, trial_part(choice.readings, reading))
     try:

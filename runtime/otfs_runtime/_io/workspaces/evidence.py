@@ -37,11 +37,15 @@ def detected_cost(found: Detected) -> tuple[float, float]:
     variance = ((chances @ qam.levels**2 - means**2).sum(-1) * frames.mask).mean((1, 2))
     symbols = means @ np.array([1, 1j])[: means.shape[-1]] * frames.mask
     residual = power(found.error + frames.through(found.detection.symbols - symbols))
-    spectrum, antennas, stated = _spectrum(frames), frames.y.shape[1], noise_floor(frames)
+    spectrum, ratio, stated = (
+        frames.medium.spectrum(),
+        frames.samples_per_symbol,
+        noise_floor(frames),
+    )
 
     def cost(noise: Array) -> tuple[float, Array]:
         spread, absorbed = _spread(spectrum / noise[:, None], variance)
-        return _total(frames, noise, residual / noise + spread / antennas), absorbed / antennas
+        return _total(frames, noise, residual / noise + spread / ratio), absorbed / ratio
 
     as_stated, absorbed = cost(stated)
     freed = cost(_likeliest_noise(stated, residual + absorbed * stated))[0]
@@ -52,8 +56,8 @@ def detected_cost(found: Detected) -> tuple[float, float]:
 def shapeless_cost(frames: StoredFrames) -> float:
     """What the frames would be expected to cost if their symbols were Gaussian."""
     noise = noise_floor(frames)
-    spread = np.log1p(_spectrum(frames) / noise[:, None]).mean(1) * frames.mask.mean((1, 2))
-    return _total(frames, noise, 1 + spread / frames.y.shape[1])
+    spread = np.log1p(frames.medium.spectrum() / noise[:, None]).mean(1) * frames.mask.mean((1, 2))
+    return _total(frames, noise, 1 + spread / frames.samples_per_symbol)
 
 
 def saving(count: int, errors: int) -> float:
@@ -73,17 +77,6 @@ def _total(frames: StoredFrames, noise: Array, misfit: Array) -> float:
     distrust = _NOISE_TRUST * abs(np.log(noise / noise_floor(frames)))
     per_sample = np.log(noise / (power(frames.y).mean() + 1e-300)) + misfit - 1 + distrust
     return float(per_sample.sum() * frames.y[0].size + frames.channel_nats)
-
-
-def _spectrum(frames: StoredFrames) -> Array:
-    """[B, K]: the channel's power gain over time and frequency, in place of HᴴH's eigenvalues."""
-    values, delays, _ = frames.taps
-    step = values.shape[-1] // 16 + 1
-    frequencies = np.arange(31)[:, None] / 31
-    response = (
-        np.exp(-2j * np.pi * frequencies * delays[..., None, :]) @ values[..., step // 2 :: step]
-    )
-    return np.asarray((abs(response) ** 2).reshape(*frames.y.shape[:2], -1).sum(1))
 
 
 def _spread(snr: Array, variance: Array) -> tuple[Array, Array]:

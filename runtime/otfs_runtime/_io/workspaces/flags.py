@@ -3,28 +3,36 @@
 import shlex
 
 from ..._errors import OtfsError
-from .conventions import is_given
+from .conventions import LAYOUTS, is_given
 from .pilots import Impulse
 from .readings import Reading, Readings
 from .search import Choice, Trial
 
 
+def roles_of(reading: Reading) -> dict[str, str]:
+    """The variable in each role. A `--var` flag is listed with its role, up to the equals sign."""
+    place, source, noise = reading.place, reading.source, reading.noise
+    names = {"samples" if "T" in place.layout else "y": place.name}
+    names |= zip(source.roles, source.names, strict=True)
+    names |= zip(("c1", "c2"), reading.chirps.names if reading.chirps else (), strict=False)
+    grids = {"x": reading.sent, "mask": reading.mask, "added_pilots": reading.added}
+    for role, used in (grids | {"pilots": reading.pilots}).items():
+        if used and not isinstance(used, Impulse):
+            names[role] = used.name
+    if noise.name:
+        names["noise_var" if noise.is_rescaled else noise.role] = noise.name
+    return {f"--var {role}=": name for role, name in names.items()}
+
+
 def flags_of(readings: Readings, trial: Trial) -> dict[str, str]:
-    """Each flag, and its value. A `--var` flag is listed with its role, up to the equals sign."""
+    """Each flag, and its value."""
     reading = trial.reading
     place, source, noise, (kind, tail) = reading.place, reading.source, reading.noise, reading.guard
-    flags = {f"--var {'samples' if 'T' in place.layout else 'y'}=": place.name}
-    roles = ("gains", "delays", "dopplers_hz" if source.in_hz else "dopplers")
-    for role, name in zip(roles if source.layout else ("taps",), source.names, strict=False):
-        flags[f"--var {role}="] = name
-    for role, used in (("x", reading.sent), ("mask", reading.mask), ("pilots", reading.pilots)):
-        if used and not isinstance(used, Impulse):
-            flags[f"--var {role}="] = used.name
+    flags = roles_of(reading)
     if noise.is_picked and noise.role != "ebn0_db":
+        flags = {k: v for k, v in flags.items() if k[6:-1] not in (noise.role, "noise_var")}
         value = noise.values[0] ** (2 if noise.role == "noise_std" else 1)
         flags["--snr-db " if noise.role == "snr_db" else "--noise-var "] = f"{value:.4g}"
-    elif noise.name:
-        flags[f"--var {noise.role}="] = noise.name
     has_length = kind not in ("ideal", "frame-cp") or _prefix_counts(readings, reading)
     values = {
         "modulation": reading.modulation,
@@ -35,10 +43,20 @@ def flags_of(readings: Readings, trial: Trial) -> dict[str, str]:
         "guard": ":".join([kind, *[str(reading.length)] * has_length, *filter(None, [tail])]),
     }
     values |= {name: getattr(reading, name) for name in ("pulse", *_USUAL)}
+    if source.form == "matrix":
+        values = {name: values[name] for name in ("modulation", "scale", "layout")}
+    if source.form == "matrix" or reading.chirps:
+        values |= {
+            "grid": None,
+            "layout": place.layout if place.layout in LAYOUTS else None,
+        }
     return flags | {_flag(k): str(v) for k, v in values.items() if v is not None}
 
 
 _USUAL = {
+    "waveform": "otfs",
+    "isfft": "usual",
+    "subcarriers": "from-zero",
     "transform": "unitary",
     "delay_unit": "samples",
     "first_delay": "0",
@@ -56,7 +74,7 @@ def _flag(field: str) -> str:
 def _prefix_counts(readings: Readings, reading: Reading) -> bool:
     """Whether the length of a frame's prefix has any bearing."""
     size, slots = reading.place.grid
-    times = readings.paths(reading)[0].shape[-1] if len(reading.source.names) == 1 else 0
+    times = readings.paths(reading)[0].shape[-1] if reading.source.form == "taps" else 0
     return reading.guard[0] == "frame-cp" and (
         max(times, reading.place.size("T")) > size * slots
         or reading.time_origin == "prefix"
@@ -76,9 +94,9 @@ def adopted(choice: Choice) -> dict[str, str]:
     plain |= {"--scale ": "1", "--guard ": "frame-cp"}
     flags = flags_of(readings, choice.best)
     if variables.texts("wrap"):
-        plain["--guard "] = flags["--guard "]
-    if reading.place.grid in space.grids:
-        plain["--grid "] = flags["--grid "]
+        plain["--guard "] = flags.get("--guard ", "")
+    if reading.place.grid in space.grids and not space.guesses:
+        plain["--grid "] = flags.get("--grid ", "")
     if len(space.modulations) == 1 and (variables.candidates("modulation") or space.model):
         plain["--modulation "] = space.modulations[0]
     is_square = len(set(reading.place.grid)) == 1
@@ -89,7 +107,11 @@ def adopted(choice: Choice) -> dict[str, str]:
         plain["--path-layout "] = reading.source.layout or ""
     for flag in flags:
         role = flag[6:-1]
-        if flag.startswith("--var") and variables.candidates(role) == [flags[flag]]:
+        if (
+            flag.startswith("--var")
+            and variables.candidates(role) == [flags[flag]]
+            and role != "matrix"
+        ):
             is_contested = role == "noise_var" and variables.candidates("snr_db")
             plain[flag] = "" if is_contested and not variables.is_mapped(role) else flags[flag]
     given = {_flag(name) for name, value in vars(space.given).items() if is_given(value)}

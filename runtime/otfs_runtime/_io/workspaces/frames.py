@@ -1,33 +1,29 @@
 """Frames as one reading sees them, brought to this package's conventions."""
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import Array, finite
-from ..._detector import Detector
+from ..._arrays import Array, finite, mean_power
 from ..._errors import OtfsError
 from ..._radio import estimate_taps
-from ..._signal import (
-    MODULATIONS,
-    AnyChannel,
-    Taps,
-    check_channel,
-    check_noise_var,
-    to_grid,
-    to_samples,
-)
-from .cells import read_cells, stated_pilots
-from .channels import guard_of, read_channel
-from .readings import ESTIMATED, Reading, Readings
+from ..._signal import MODULATIONS, check_noise_var, to_grid, to_samples
+from .cells import read_added, read_cells, stated_pilots
+from .channels import centring, guard_of, read_medium, waveform_of
+from .conventions import mirrored
+from .loader import DetectorStore
+from .media import Medium, TapMedium
+from .readings import Reading, Readings
 from .sent import integer_amplitude
+from .sources import ESTIMATED
 from .workspace import UNKNOWN_NOISE
 
-Loader = Callable[..., Detector]
 _ESTIMATE_FLOOR = 1e-3  # of y's power: so much may be left by an estimate, whatever the noise
+# How far a reading got. A guard is the search's own guess, and a file's values are facts.
+_GUARD, _CHANNEL, _VALUES, DETECTION = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +31,17 @@ class StoredFrames:
     """Frames on the scale of unit-energy symbols.
 
     Attributes:
-        y: [B, A, N, M], divided by `scale`.
-        taps, rest: `channel` as taps, and the lags that it leaves out.
+        y: [B, A, N, M], divided by `scale`, and without the pilots that were added to the data.
         noise_var: [B].
-        mask: [B, N, M], true where there is data.
-        pilots: [B, N, M], what was sent elsewhere, or None if the file does not say.
-        sent: [B, N, M], the stored sent grid, or None.
-        channel_nats: what it takes to describe `channel`, if the file does not hold it.
+        mask: [B, S·N, M] for S streams, or [B, 1, K] for a matrix; true where there is data.
+        pilots: of the same shape, what was sent elsewhere, or None if the file does not say.
+        sent: of the same shape, the stored sent grid, or None.
+        channel_nats: what it takes to describe the channel, if the file does not hold it.
         excess: [B], what such an estimate leaves beyond `noise_var`. The detector allows for it.
     """
 
     y: Array
-    channel: AnyChannel
-    taps: Taps
-    rest: Taps | None
+    medium: Medium
     noise_var: Array
     modulation: str
     scale: float
@@ -58,60 +51,92 @@ class StoredFrames:
     channel_nats: float = 0.0
     excess: Array | float = 0.0
 
-    def through(self, symbols: Array, taps: Taps | None = None) -> Array:
-        """Symbols [B, N, M] as received without noise, through the whole channel or `taps`."""
-        samples = to_samples(symbols)
-        samples = samples[:, None] if self.y.shape[1] > 1 else samples
-        parts = [self.taps, self.rest] if taps is None else [taps]
-        received = sum(each.forward(samples) for each in parts if each is not None)
-        return to_grid(received, self.y.shape[-1]).reshape(self.y.shape)
+    def through(self, symbols: Array) -> Array:
+        """Symbols as received without noise."""
+        return self.medium.through(symbols)
 
     def matched(self, error: Array) -> Array:
-        """The change of each symbol, [B, N, M], that would on its own best explain `error`."""
-        samples = to_samples(error if error.shape[1] > 1 else error[:, 0])
-        grids = to_grid(self.taps.adjoint(samples), error.shape[-1]).reshape(error.shape)
-        return np.asarray(grids.sum(1) / (self.energy[:, None, None] + 1e-300))
+        """The change of each symbol that would on its own best explain `error`."""
+        return np.asarray(self.medium.adjoint(error) / (self.energy[:, None, None] + 1e-300))
 
-    @functools.cached_property
+    @property
     def energy(self) -> Array:
-        """[B]: what arrives of a symbol's energy, over all antennas."""
-        values = self.taps.values.reshape(len(self.y), -1)
-        return np.asarray((values.real**2 + values.imag**2).sum(1) / self.mask[0].size)
+        return self.medium.energy
+
+    @property
+    def samples_per_symbol(self) -> float:
+        return float(self.y[0].size / self.mask[0].size)
+
+
+class Misreading(OtfsError):
+    """A reading that cannot be carried out. The further it got, the likelier it was meant."""
+
+    progress = 0
+
+
+@contextmanager
+def reading_step(progress: int) -> Iterator[None]:
+    try:
+        yield
+    except Misreading:
+        raise
+    except OtfsError as error:
+        failure = Misreading(str(error))
+        failure.progress = progress
+        raise failure from error
 
 
 def read_frames(
-    load: Loader, readings: Readings, reading: Reading, part: slice, scale: float | None = None
+    load: DetectorStore,
+    readings: Readings,
+    reading: Reading,
+    part: slice,
+    scale: float | None = None,
 ) -> StoredFrames:
     """Some of the frames. `scale` is one that was found on others."""
     place, (size, slots) = reading.place, reading.place.grid
     gain = size * slots**0.5 if reading.transform == "mathworks" else 1.0
     stored = place.arrange(readings.workspace.arrays[place.name])[part]
-    y = finite("samples" if "T" in place.layout else "y", stored, allow_complex=True)
-    y = y.astype(np.complex128)
-    if "T" in place.layout:
-        y = gain * _demodulate(y, reading)
-    shape = (len(y), slots, size)
-    noise, is_relative = _noise(reading, part, shape)
-    noise = noise if is_relative else noise * gain**2
-    if scale is None:
-        _check_power(float(np.mean(abs(y) ** 2)), 0 if is_relative else float(noise.mean()))
-    if reading.source == ESTIMATED:
-        scale = scale or _stated_scale(readings, reading)
-        noise = noise / (1 if is_relative else scale**2)
-        return _estimated(load, readings, reading, part, y / scale, noise, scale)
-    channel, rest, shift = read_channel(readings, reading, part)
-    if shift:
-        y = to_grid(np.roll(to_samples(y), -shift, -1), size)
-    check_channel(channel, shape, y.shape[1])
-    mask, pilots, sent = read_cells(readings, reading, part, shape)
-    taps = channel._taps(slots, size)
-    frames = StoredFrames(y, channel, taps, rest, noise, reading.modulation, 1, mask, pilots, sent)
-    if scale is None:
-        measured = _measured_scale(frames, is_relative)
-        scale = readings.workspace.given.scale or _choose_scale(readings, reading, frames, measured)
+    with reading_step(_VALUES):
+        y = finite("samples" if "T" in place.layout else "y", stored, allow_complex=True)
+        y = y.astype(np.complex128)
+        noise, is_relative = _noise(reading, part, (len(y), slots, size))
+        noise = noise if is_relative else noise * gain**2
+    with reading_step(_GUARD):
+        y = gain * _demodulate(y, reading) if "T" in place.layout else _unmirrored(y, reading)
+    if reading.source != ESTIMATED:
+        with reading_step(_CHANNEL):
+            medium, shift = read_medium(readings, reading, part)
+        shape = (len(y), reading.source.streams * slots, size)
+        if reading.source.form == "matrix":
+            shape = (len(y), 1, reading.source.variant.shape[1])
+        with reading_step(_GUARD):
+            mask, pilots, sent = read_cells(readings, reading, part, shape)
+    with reading_step(_VALUES):
+        if scale is None:
+            _check_power(mean_power(y), 0 if is_relative else float(noise.mean()))
+        if reading.source == ESTIMATED:
+            scale = scale or _stated_scale(readings, reading)
+            noise = noise / (1 if is_relative else scale**2)
+            return _estimated(load, readings, reading, part, y / scale, noise, scale)
+        if shift:
+            modem = waveform_of(reading)
+            y = modem.to_grid(np.roll(modem.to_samples(y), -shift, -1), size)
+        added = read_added(readings, reading, part, shape)
+        y = y if added is None else y - medium.through(added)
+        frames = StoredFrames(y, medium, noise, reading.modulation, 1, mask, pilots, sent)
+        if scale is None:
+            measured = _measured_scale(frames, is_relative)
+            scale = readings.workspace.given.scale or _choose_scale(
+                readings, reading, frames, measured, added
+            )
     return replace(
         frames, y=y / scale, noise_var=noise / (1 if is_relative else scale**2), scale=scale
     )
+
+
+def _unmirrored(y: Array, reading: Reading) -> Array:
+    return mirrored(y.reshape(-1, *y.shape[2:]), reading.isfft).reshape(y.shape)
 
 
 def _check_power(power: float, noise: float) -> None:
@@ -132,7 +157,7 @@ def _stated_scale(readings: Readings, reading: Reading) -> float:
 
 
 def _estimated(
-    load: Loader,
+    load: DetectorStore,
     readings: Readings,
     reading: Reading,
     part: slice,
@@ -145,17 +170,27 @@ def _estimated(
     mask, pilots, sent = read_cells(readings, reading, part, shape)
     pilots = stated_pilots(readings, reading, part, mask, pilots, scale)
     guard = None if reading.guard[0] == "ideal" else guard_of(reading)
-    found = estimate_taps(load(reading.modulation, shape[:0:-1], 1, 1), y, pilots, mask, guard)
+    found = estimate_taps(
+        load.for_grids(reading.modulation, shape[:0:-1], 1, 1), y, pilots, mask, guard
+    )
     allowed = np.maximum(2 * noise, _ESTIMATE_FLOOR * np.mean(abs(y) ** 2, (1, 2, 3)))
     noise = found.noise if reading.noise == UNKNOWN_NOISE else np.clip(found.noise, noise, allowed)
-    channel, taps = found.channel, found.channel._taps(*shape[1:])
-    frames = StoredFrames(
-        y, channel, taps, None, noise, reading.modulation, scale, mask, pilots, sent
-    )
+    medium = TapMedium(y.shape[1:], found.channel._taps(*shape[1:]), found.channel)
+    frames = StoredFrames(y, medium, noise, reading.modulation, scale, mask, pilots, sent)
     return replace(frames, channel_nats=found.nats, excess=np.maximum(found.noise - noise, 0))
 
 
 def _demodulate(samples: Array, reading: Reading) -> Array:
+    size, modem = reading.place.grid[0], waveform_of(reading)
+    if modem.is_afdm:
+        return modem.to_grid(samples[..., -size:], size)
+    grids = _without_guards(samples, reading)
+    grids = grids if modem.kind == "otfs" else modem.to_grid(to_samples(grids), size)
+    return np.asarray(grids * centring(reading, -np.arange(size)))
+
+
+def _without_guards(samples: Array, reading: Reading) -> Array:
+    """As OTFS's grids."""
     size, slots = reading.place.grid
     if samples.shape[-1] == size * slots:
         return to_grid(samples, size)
@@ -183,13 +218,13 @@ def _noise(reading: Reading, part: slice, shape: tuple[int, ...]) -> tuple[Array
 
 def _measured_scale(frames: StoredFrames, is_relative: bool) -> float:
     """The symbols' amplitude by y's power, or NaN where the noise hides it."""
-    power, noise = float(np.mean(abs(frames.y) ** 2)), float(frames.noise_var.mean())
+    power, noise = mean_power(frames.y), float(frames.noise_var.mean())
     if not frames.energy.any():
         raise OtfsError("gains: are all zero")
     if frames.sent is not None:
-        energy = float(np.mean(abs(frames.through(frames.sent)) ** 2))
+        energy = mean_power(frames.through(frames.sent))
     else:
-        energy = float(frames.energy.mean() * frames.mask.mean()) / frames.y.shape[1]
+        energy = float(frames.energy.mean() * frames.mask.mean()) / frames.samples_per_symbol
         if not frames.mask.all():  # pilots of unknown size must not count, so take typical cells
             cells = abs(frames.matched(frames.y)) ** 2 * frames.energy[:, None, None]
             loud = ~frames.mask & (cells > 10 * cells[frames.mask].mean())
@@ -203,16 +238,19 @@ def _measured_scale(frames: StoredFrames, is_relative: bool) -> float:
 
 
 def _choose_scale(
-    readings: Readings, reading: Reading, frames: StoredFrames, measured: float
+    readings: Readings, reading: Reading, frames: StoredFrames, measured: float, added: Array | None
 ) -> float:
     """That of unit energy, odd integers or the sent grid; or else the measured one."""
     usual = [1.0, integer_amplitude(reading.modulation)]
+    if reading.scale == "shared" and added is not None:
+        left = [each**2 - mean_power(added) for each in usual]
+        usual = [math.sqrt(each) for each in left if each > 0] or usual
     if reading.sent:
         usual.insert(0, readings.workspace.sent[reading.sent.name].amplitude)
     nearest = usual[0]
     if measured > 0:
         nearest = min(usual, key=lambda each: abs(math.log(each / measured)))
-    if reading.scale == "usual":
+    if reading.scale != "measured":
         return nearest
     if not abs(math.log(measured / nearest)) > 0.05 + 2 / math.sqrt(frames.y.size):
         return nearest

@@ -6,9 +6,8 @@ import numpy as np
 
 from ..._arrays import Array, finite
 from ..._errors import OtfsError
+from .sources import CHANNEL_ROLES
 from .workspace import UNUSUAL, Workspace
-
-_CHANNEL = ("gains", "delays", "dopplers", "dopplers_hz", "taps")
 
 
 class Impulse(NamedTuple):
@@ -27,7 +26,7 @@ class Impulse(NamedTuple):
 
 def may_estimate(space: Workspace) -> bool:
     """Whether the file has pilots, and no channel that was meant to be used."""
-    is_named = any(map(space.variables.is_mapped, _CHANNEL))
+    is_named = any(map(space.variables.is_mapped, CHANNEL_ROLES))
     if space.variables.is_mapped("pilots"):
         if is_named:
             raise OtfsError("--var: name the channel or the pilots to estimate it from, not both")

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, finite
+from ..._arrays import Array
 from ..._errors import OtfsError
 from ..._signal import MODULATIONS
-from .axes import Placement, arrange_paths, arrange_taps, grid_placements, squeezed
-from .conventions import PATH_LAYOUTS, PULSES, is_given, parse_guard
+from .axes import Placement, grid_placements, squeezed
+from .conventions import PULSES, is_given, parse_guard
 from .pilots import Impulse, impulses, may_estimate, pilot_grids
+from .sources import ESTIMATED, Found, Source, Sources
 from .workspace import UNUSUAL, Noise, Workspace
 
 Options = dict[Any, float]  # each choice, and its cost in nats before the fit is seen
@@ -26,18 +27,14 @@ _GUARDS = (
     ("frame-zp", "added"),
 )
 _MOST_DENSE_TAPS = 1 << 22
-_GRIDS = ("place", "sent", "mask", "pilots")
+_GRIDS = ("place", "sent", "mask", "added", "pilots")
 
 
-class Source(NamedTuple):
-    """The channel's variables: taps alone, or gains, delays and Dopplers with their layout."""
+class Chirps(NamedTuple):
+    """AFDM's c1 and c2."""
 
-    names: tuple[str, ...]
-    layout: str | None = None
-    in_hz: bool = False
-
-
-ESTIMATED = Source(())
+    names: tuple[str, str]
+    values: tuple[float, float]
 
 
 class Reading(NamedTuple):
@@ -45,6 +42,10 @@ class Reading(NamedTuple):
 
     place: Placement
     source: Source
+    waveform: str
+    chirps: Chirps | None
+    isfft: str
+    subcarriers: str
     sent: Placement | None
     modulation: str
     noise: Noise
@@ -60,6 +61,7 @@ class Reading(NamedTuple):
     doppler_phase: str
     time_origin: str
     mask: Placement | None
+    added: Placement | None  # known pilots that were added to the data
     pilots: Placement | Impulse | None  # for an estimated channel. None takes those of `sent`.
     scale: str
 
@@ -69,24 +71,54 @@ _BLANK = Reading._make([_UNSET] * len(Reading._fields))
 
 
 class Readings:
-    """The readings of a workspace's received grids, or of its time samples."""
+    """The readings of a workspace's received grids, or of its time samples, as plain OTFS.
+
+    Attributes:
+        errors: why a placement of the frames has no channel.
+        is_speculative: nothing in the file says that it is of this family, so only a reading that
+            explains most of y may be taken.
+    """
+
+    is_speculative = False
 
     def __init__(self, workspace: Workspace, as_samples: bool) -> None:
         self.workspace, self._given = workspace, workspace.given
         self._sources: dict[Placement, Options] = {}
         self._known: dict[tuple[Any, ...], Options] = {}
-        self._paths: dict[tuple[Placement, Source], list[Array]] = {}
+        self._finder = Sources(workspace)
         self.errors: list[OtfsError] = []
-        places = workspace.placements(as_samples)
+        places = self._find_places(as_samples)
         for place in {} if workspace.variables.is_mapped("pilots") else places:
             try:
-                self._sources[place] = self._find_sources(place)
+                if found := self._find_sources(place):
+                    self._sources[place] = found
             except OtfsError as error:
-                self.errors.append(error)
-        self.is_estimated = not self._sources and may_estimate(workspace)
+                self.errors.append(OtfsError(f"{error}. {place.name} was taken for the frames"))
+        self.is_estimated = not self._sources and self._may_estimate()
         if self.is_estimated:
             self._sources, self.errors = {place: {ESTIMATED: 0} for place in places}, []
         self._places: Options = {place: places[place] for place in self._sources}
+
+    def _find_places(self, as_samples: bool) -> dict[Placement, float]:
+        is_otfs = self._given.waveform in (None, "otfs")
+        return self.workspace.placements(as_samples) if is_otfs else {}
+
+    def _find_sources(self, place: Placement) -> Found:
+        return self._finder.paths_or_taps(place)
+
+    def _may_estimate(self) -> bool:
+        return may_estimate(self.workspace)
+
+    def leave_out(self, tried: set[tuple[Any, ...]]) -> None:
+        """Drop the frames and channels that are in `tried`, and add the others to it."""
+        for place, sources in self._sources.items():
+            keys = {each: (place, each.roles, each.names) for each in sources}
+            self._sources[place] = {k: v for k, v in sources.items() if keys[k] not in tried}
+            tried.update(keys.values())
+        self._places = {k: v for k, v in self._places.items() if self._sources[k]}
+
+    def __bool__(self) -> bool:
+        return bool(self._places)
 
     @property
     def may_have_antennas(self) -> bool:
@@ -125,8 +157,11 @@ class Readings:
             for each in self.options(reading, field)
         ]
 
-    def combine(self, fields: Sequence[str], base: Reading | None = None) -> Iterator[Reading]:
-        """Every combination of the choices for `fields`, with the others as in `base`."""
+    def combine(
+        self, fields: Sequence[str], base: Reading | None = None, most: float = math.inf
+    ) -> Iterator[Reading]:
+        """Every combination of the choices for `fields` that costs less than `most`, with the
+        others as in `base`."""
         if base is None and not self._places:
             return
         base = base or self._settle(_BLANK)
@@ -135,15 +170,16 @@ class Readings:
             return
         for each in self.neighbours(base, fields[0]):
             # Unless the file hints at a guard's length, each length is left to a later step.
-            if fields[0] != "length" or self.options(each, "length")[each.length] < UNUSUAL:
-                yield from self.combine(fields[1:], each)
+            cost = self.options(each, fields[0])[getattr(each, fields[0])]
+            if cost < (min(most, UNUSUAL) if fields[0] == "length" else most):
+                yield from self.combine(fields[1:], each, most - cost)
 
     def paths(self, reading: Reading) -> list[Array]:
-        """The channel's arrays as stored: three of [B, A, P], or taps [B, A, L, T]."""
-        return self._paths[reading.place, reading.source]
+        """The channel's arrays as stored: three of [B, S, A, P], or taps [B, S, A, L, T]."""
+        return self._finder.arrays[reading.place, reading.source]
 
     def delays(self, reading: Reading) -> Array:
-        """[B, A, P] in samples, counted as in the file."""
+        """[B, S, A, P] in samples, counted as in the file."""
         delays = self.paths(reading)[1].astype(float)
         if reading.delay_unit == "seconds":
             rate = self.workspace.rates(reading.place.grid[0])[1]
@@ -152,87 +188,24 @@ class Readings:
             delays = delays * rate
         return np.where(abs(delays - delays.round()) < 1e-4, delays.round(), delays)
 
-    def _find_sources(self, place: Placement) -> Options:
-        space, variables = self.workspace, self.workspace.variables
-        roles = ("gains", "delays", "dopplers", "dopplers_hz")
-        found: Options = {}
-        reason = None
-        if not variables.is_mapped("taps"):
-            try:
-                found = self._path_sources(place)
-            except OtfsError as error:
-                reason = error
-        for name in [] if any(map(variables.is_mapped, roles)) else space.usable("taps"):
-            taps = arrange_taps(space.arrays[name], place)
-            if taps is not None:
-                self._paths[place, Source((name,))] = [taps]
-                found[Source((name,))] = UNUSUAL
-        if not found:
-            raise reason or OtfsError(
-                "taps: must have an axis for the frame's samples, and one for at most M delays"
-            )
-        return found
-
-    def _path_sources(self, place: Placement) -> Options:
-        space, variables = self.workspace, self.workspace.variables
-        dopplers = [
-            (name, role == "dopplers_hz")
-            for role, other in (("dopplers", "dopplers_hz"), ("dopplers_hz", "dopplers"))
-            for name in space.usable(role)
-            if variables.is_mapped(role) or not variables.is_mapped(other)
-        ]
-        delays = space.usable("delays")
-        gains = space.usable("gains")
-        if not gains and not variables.unreadable("gains"):
-            gains = [name for each in delays for name in space.unnamed(space.arrays[each].size)]
-        for role, listed in (("gains", gains), ("delays", delays), ("dopplers", dopplers)):
-            if not listed:
-                raise variables.missing(
-                    role,
-                    ", or taps for each sample with --var taps=NAME, or pilots to estimate the "
-                    "channel from with --var pilots=NAME",
-                )
-        stated = self._given.path_layout or next(iter(variables.texts("path_layout")), None)
-        found: Options = {}
-        for names, in_hz in (((g, d, k), hz) for g in gains for d in delays for k, hz in dopplers):
-            for layout in [stated] if stated in PATH_LAYOUTS and stated else PATH_LAYOUTS:
-                source = Source(names, layout, in_hz)
-                is_needless = any(axis in layout and place.size(axis) == 1 for axis in "BA")
-                if (stated or not is_needless) and self._arrange(place, source):
-                    found[source] = UNUSUAL * in_hz
-        if not found:
-            names = (gains[0], delays[0], dopplers[0][0])
-            shapes = ", ".join(f"{name} {list(space.arrays[name].shape)}" for name in names)
-            raise OtfsError(
-                f"the path arrays' shapes do not match each other or {place.name} "
-                f"{list(place.shape)}: {shapes}; see --path-layout and --var"
-            )
-        return found
-
-    def _arrange(self, place: Placement, source: Source) -> bool:
-        arrays, layout = [self.workspace.arrays[name] for name in source.names], source.layout or ""
-        outer = math.prod(place.size(axis) for axis in layout if axis != "P")
-        sizes = {axis: place.size(axis) for axis in "BA"}
-        sizes["P"] = max(each.size for each in arrays) // outer
-        arranged = [each for a in arrays if (each := arrange_paths(a, layout, sizes)) is not None]
-        has_antennas = "A" in layout or sizes["A"] == 1
-        if len(arranged) < 3 or not has_antennas or max(a.size for a in arrays) % outer:
-            return False
-        for role, array in zip(("gains", "delays", "dopplers"), arrays, strict=True):
-            finite(role, array, allow_complex=role == "gains")
-        self._paths[place, source] = arranged
-        return True
-
-    def _like(self, place: Placement, names: Sequence[str], frames: Sequence[int]) -> Options:
-        """The ways to see other variables as grids like those of `place`."""
-        shapes = {name: squeezed(self.workspace.arrays[name].shape) for name in names}
-        axes = place.layout.replace("A", "")
+    def _like(
+        self, reading: Reading, place: Placement, names: Sequence[str], is_shared: bool = True
+    ) -> Options:
+        """The ways to see other variables as grids like those of `place`. One that `is_shared` may
+        serve all the frames and streams."""
+        count, streams = reading.place.size("B"), reading.source.streams
+        axes = place.layout if streams > 1 else place.layout.replace("A", "")
         return {
             each: float(each.order != place.order) + (each.layout != axes)
-            for name, shape in shapes.items()
-            for each in grid_placements(name, shape, [place.grid])
-            if each.grid == place.grid and "A" not in each.layout and each.size("B") in frames
+            for name in names
+            for each in self._grids_of(name, place.grid)
+            if each.grid == place.grid
+            and (each.size("B") == count or (is_shared and each.size("B") == 1))
+            and (each.size("A") == streams or (is_shared and each.size("A") == 1))
         }
+
+    def _grids_of(self, name: str, grid: tuple[int, int]) -> Iterator[Placement]:
+        return grid_placements(name, squeezed(self.workspace.arrays[name].shape), [grid])
 
     def _place_options(self, _: Reading) -> Options:
         return self._places
@@ -240,9 +213,27 @@ class Readings:
     def _source_options(self, reading: Reading) -> Options:
         return self._sources[reading.place]
 
+    def _waveform_options(self, _: Reading) -> Options:
+        return {"otfs": 0}
+
+    def _chirps_options(self, _: Reading) -> Options:
+        return {None: 0}
+
+    def _isfft_options(self, _: Reading) -> Options:
+        return {"usual": 0}
+
+    def _subcarriers_options(self, _: Reading) -> Options:
+        return {"from-zero": 0}
+
     def _sent_options(self, reading: Reading) -> Options:
-        place = reading.place
-        return self._like(place, list(self.workspace.sent), [place.size("B")]) or {None: 0}
+        space = self.workspace
+        found = self._like(reading, reading.place, list(space.sent), is_shared=False)
+        # Of two grids with no known name that were added, the weaker one is the pilots.
+        strongest = max((space.sent[each.name].amplitude for each in found), default=0)
+        for each in found:
+            if space.is_guess(each.name, "x"):
+                found[each] += UNUSUAL + (space.sent[each.name].amplitude < strongest)
+        return found or {None: 0}
 
     def _modulation_options(self, reading: Reading) -> Options:
         space = self.workspace
@@ -258,11 +249,11 @@ class Readings:
         return _usual("unitary", *["mathworks"] * matters)
 
     def _delay_unit_options(self, reading: Reading) -> Options:
-        is_tiny = reading.source.layout and 0 < self.paths(reading)[1].max() < 1e-3
+        is_tiny = reading.source.has_paths and 0 < self.paths(reading)[1].max() < 1e-3
         return {"seconds" if is_tiny else "samples": 0}
 
     def _first_delay_options(self, reading: Reading) -> Options:
-        if not reading.source.layout or reading.delay_unit == "seconds":
+        if not reading.source.has_paths or reading.delay_unit == "seconds":
             return {0: 0}
         return _usual(0, *[1] * bool(self.delays(reading).min() >= 1))
 
@@ -270,7 +261,9 @@ class Readings:
         if self._given.guard:
             kind, _, tail = parse_guard(self._given.guard)
             return {each: 0 for each in _GUARDS if each[0] == kind and tail in (None, each[1])}
-        has_taps = len(reading.source.names) == 1
+        has_taps, band = reading.source.form == "taps", reading.source.band
+        if band and band.wrap:
+            return _usual((f"{band.wrap}-cp", None), ("slot-zp", "kept"))
         for wrap in self.workspace.variables.texts("wrap") if has_taps else ():
             if wrap in ("frame", "slot"):
                 return {(f"{wrap}-cp", None): 0}
@@ -284,12 +277,12 @@ class Readings:
             return {0: 0}
         count = slots if kind.startswith("slot") else 1
         extras = [reading.place.size("T") - size * slots]
-        if reading.source.layout:
+        if reading.source.has_paths:
             longest = math.ceil(self.delays(reading).max()) - reading.first_delay
         elif reading.source == ESTIMATED:
             longest = 0
         else:
-            lags, times = self.paths(reading)[0].shape[2:]
+            lags, times = self.paths(reading)[0].shape[-2:]
             longest = lags - 1
             extras += [times - size * slots, times - size * slots - longest]
             if times == size * slots and kind.endswith("cp") and extras[0] <= 0:
@@ -308,12 +301,14 @@ class Readings:
 
     def _first_lag_options(self, reading: Reading) -> Options:
         stated = [int(each) for each in self.workspace.numbers("first_lag")]
-        if len(reading.source.names) != 1 or not stated:
+        if reading.source.band:
+            return {reading.source.band.first_lag: 0}
+        if reading.source.form != "taps" or not stated:
             return {0: 0}
         return {stated[0]: 0} if self.workspace.variables.texts("wrap") else _usual(0, *stated)
 
     def _pulse_options(self, reading: Reading) -> Options:
-        if not reading.source.layout or not (self.delays(reading) % 1).any():
+        if not reading.source.has_paths or not (self.delays(reading) % 1).any():
             return {None: 0}
         (size, slots), kind = reading.place.grid, reading.guard[0]
         is_cyclic = kind in ("slot-cp", "ideal")
@@ -325,28 +320,30 @@ class Readings:
         return {each: 0 for each in PULSES if not barred.get(each)}
 
     def _doppler_unit_options(self, reading: Reading) -> Options:
-        if not reading.source.layout:
+        if not reading.source.has_paths:
             return {"bins": 0}
         (size, slots), (kind, tail) = reading.place.grid, reading.guard
         has_spacing = self.workspace.rates(size)[0] is not None
-        if reading.source.in_hz or (has_spacing and abs(self.paths(reading)[2]).max() > slots):
+        if "dopplers_hz" in reading.source.roles or (
+            has_spacing and abs(self.paths(reading)[2]).max() > slots
+        ):
             return {"hz": 0}
         is_longer = kind != "ideal" and tail != "kept" and reading.length > 0
         return _usual("bins", *["frame"] * is_longer, *["hz"] * has_spacing)
 
     def _doppler_sign_options(self, reading: Reading) -> Options:
-        return _usual("plus", *["minus"] * bool(reading.source.layout))
+        return _usual("plus", *["minus"] * reading.source.has_paths)
 
     def _doppler_phase_options(self, reading: Reading) -> Options:
-        return _usual("sent", *["received"] * bool(reading.source.layout))
+        return _usual("sent", *["received"] * reading.source.has_paths)
 
     def _time_origin_options(self, reading: Reading) -> Options:
-        has_prefix = reading.source.layout and reading.guard[0].endswith("cp") and reading.length
+        has_prefix = reading.source.has_paths and reading.guard[0].endswith("cp") and reading.length
         return _usual("data", *["prefix"] * bool(has_prefix))
 
     def _mask_options(self, reading: Reading) -> Options:
         place, space = reading.place, self.workspace
-        found = self._like(reading.sent or place, space.masks, [1, place.size("B")])
+        found = self._like(reading, reading.sent or place, space.masks)
         if not space.variables.is_mapped("mask"):
             # A workspace may hold a mask that it never applied.
             found = {k: v for k, v in found.items() if not self._hides_data(k, reading.sent)}
@@ -359,14 +356,34 @@ class Readings:
         if sent is None:
             return False
         is_data = sent.arrange(self.workspace.sent[sent.name].is_data)
-        is_out = np.broadcast_to(mask.arrange(self.workspace.arrays[mask.name]) == 0, is_data.shape)
+        is_out = mask.arrange(self.workspace.arrays[mask.name]) == 0
+        if is_out[0].size == is_data[0].size:
+            is_out = is_out.reshape(-1, *is_data.shape[1:])
+        is_out = np.broadcast_to(is_out, is_data.shape)
         return bool(2 * is_data[is_out].sum() > is_out.sum())
+
+    def _added_options(self, reading: Reading) -> Options:
+        space, sent = self.workspace, reading.sent
+        is_mapped = space.variables.is_mapped("added_pilots")
+        if reading.source == ESTIMATED:
+            if is_mapped:
+                raise OtfsError("added_pilots: need a stored channel; none is estimated from them")
+            return {None: 0}
+        own = (reading.place.name, *reading.source.names)
+        names = space.usable("added_pilots") if is_mapped else space.added
+        found = self._like(reading, sent or reading.place, [k for k in names if k not in own])
+        if is_mapped and not found:
+            raise OtfsError("added_pilots: must have the shape of the sent grids, or of one frame")
+        costs = {
+            k: v + space.added[k.name] for k, v in found.items() if not sent or k.name != sent.name
+        }
+        return costs if is_mapped and costs else {None: 0} | costs
 
     def _pilots_options(self, reading: Reading) -> Options:
         place, space = reading.place, self.workspace
         if reading.source != ESTIMATED:
             return {None: 0}
-        found = self._like(reading.sent or place, pilot_grids(space), [1, place.size("B")])
+        found = self._like(reading, reading.sent or place, pilot_grids(space))
         found |= impulses(space, place.grid)
         is_sent = reading.sent and not space.variables.is_mapped("pilots")
         return {None: 0} if is_sent or not found else found
@@ -376,6 +393,8 @@ class Readings:
             return {"given": 0}
         if reading.source == ESTIMATED:  # the channel takes up any scale that y has
             return _usual("usual", *["integer"] * (not reading.sent))
+        if reading.added and not reading.sent:  # the data may have what power the pilots leave
+            return {"usual": 0, "shared": 0, "measured": UNUSUAL}
         return _usual("usual", "measured")
 
 

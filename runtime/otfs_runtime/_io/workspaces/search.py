@@ -1,7 +1,6 @@
-"""Find the reading that explains a file's first frames best, and any that rival it."""
+"""Find a family's reading that explains a file's first frames best, and any that rival it."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -11,17 +10,24 @@ import numpy as np
 from ..._arrays import Array
 from ..._errors import OtfsError
 from ..._radio import POOR_FIT_DB
+from ..._signal import Qam
+from .conventions import mirrored
 from .detection import Detected, detect_frames, noise_floor, power
 from .evidence import detected_cost, known_cost, saving, shapeless_cost
-from .frames import Loader, StoredFrames, read_frames
+from .frames import DETECTION, Misreading, StoredFrames, read_frames, reading_step
+from .loader import DetectorStore
 from .readings import Reading, Readings
-from .truth import match_bits
-from .workspace import Workspace
+from .truth import is_too_many, match_bits
+from .workspace import UNUSUAL
 
 # A wrong choice for one of these hides the evidence for the others, so they are tried together.
 _COUPLED = (
     "place",
     "source",
+    "waveform",
+    "chirps",
+    "isfft",
+    "subcarriers",
     "sent",
     "modulation",
     "guard",
@@ -32,13 +38,17 @@ _COUPLED = (
 )
 # These turn the paths' phases by a few degrees each, and one can stand in for another.
 _FINE = ("doppler_unit", "doppler_phase", "time_origin")
-_NO_DEFAULT = ("place", "modulation", "pulse")
+_NO_DEFAULT = ("place", "waveform", "modulation", "pulse")
 _NARROW_SAMPLES = 1024
 _WIDE_SAMPLES = 4096
-_CLOSE_FIT_DB = 1.0
-_MOST_FRAMES = 8
+CLOSE_FIT_DB = 1.0
+_MOST_FRAMES = 8  # or more, if that many hold fewer samples than
+_LEAST_SAMPLES = 256
+_NOISELESS = 1e-7  # of y's power. A guess at y that leaves less is a signal before the noise.
 _MOST_LISTED = 2000
 _MOST_WORK = 200.0  # for the combinations, in detections of one small frame with a few taps
+_SPECULATIVE_WORK = 60.0  # for all the trials of a family that nothing points to, until one is sure
+_FAILED_WORK = 0.1
 _STARTS = 2
 _SURE_NATS = (
     0.25  # per sample, below the cost of Gaussian symbols; a wrong reading cannot get there
@@ -52,6 +62,7 @@ class Trial:
     """A reading's cost, in nats, on the first frames.
 
     `is_sure` says that it explains most of y, and `symbols` are those detected, if any.
+    `is_denied` says that the stored bits are not theirs.
     """
 
     reading: Reading
@@ -62,6 +73,7 @@ class Trial:
     doubt: float = 0.0
     work: float = 1.0
     symbols: Array | None = None
+    is_denied: bool = False
 
     @property
     def fits(self) -> bool:
@@ -87,52 +99,46 @@ def trial_part(readings: Readings, reading: Reading, samples: int = _WIDE_SAMPLE
     place = reading.place
     if readings.may_have_antennas and len(place.layout) - len(place.order) == 1:
         return slice(_MOST_FRAMES)
-    return slice(min(max(samples // (math.prod(place.grid) * place.size("A")), 1), _MOST_FRAMES))
+    size = math.prod(place.grid) * place.size("A")
+    return slice(min(max(samples // size, 1), max(_MOST_FRAMES, _LEAST_SAMPLES // size)))
 
 
-def choose(workspace: Workspace, load: Loader) -> Choice:
-    """Grids are tried before time samples, and stored symbols before detection."""
-    choices: list[Choice] = []
-    errors: list[OtfsError] = []
-    for as_samples in (False, True):
-        readings = Readings(workspace, as_samples)
-        for uses_sent in (True, False)[not workspace.sent :]:
-            search = _Search(readings, load, uses_sent, _NARROW_SAMPLES)
-            with warnings.catch_warnings():  # wrong readings have guards that are too short
-                warnings.simplefilter("ignore")
-                best = search.run()
-                errors += search.errors[:1]
-                if best is None or (uses_sent and not best.is_sure):
-                    continue
-                choices.append(search.confirm(best))
-            break
-        errors += readings.errors
-        if choices and choices[-1].best.fits:
-            return choices[-1]
-    if not choices:
-        raise errors[0] if errors else workspace.no_frames()
-    return choices[0]
-
-
-class _Search:
-    def __init__(self, readings: Readings, load: Loader, uses_sent: bool, samples: int) -> None:
+class Search:
+    def __init__(
+        self,
+        readings: Readings,
+        load: DetectorStore,
+        uses_sent: bool,
+        samples: int = _NARROW_SAMPLES,
+    ) -> None:
         self._readings, self._load, self._uses_sent = readings, load, uses_sent
         self._samples = samples
         self._trials: dict[Reading, Trial | None] = {}
-        self.errors: list[OtfsError] = []
+        self._allowance = _SPECULATIVE_WORK if readings.is_speculative else math.inf
+        self.failures: dict[Reading, Misreading] = {}
         # With no stored channel, only the constellation shows the pilots' place and scale.
         self._hidden = ("pilots", "scale") if readings.is_estimated else ()
 
     def run(self) -> Trial | None:
         """Try the likelier combinations first, and follow up any that explains most of y."""
-        first = self._best(self._readings.combine(("place", "modulation", "noise", *self._hidden)))
+        space = self._readings.workspace
+        fields = ["modulation", *["noise"] * (not space.lacks_noise), *self._hidden]
+        first = self._best(self._readings.combine(["place", *fields]))
+        if not first:  # the usual guard may not even fit the number of samples
+            listed = self._readings.combine(["place", "guard", "length", *fields])
+            first = self._best(islice(listed, _MOST_LISTED))
+        if first and space.added:  # data with pilots on top can pass for a denser constellation
+            listed = self._readings.combine(
+                ("added", "modulation", "scale"), first.reading, UNUSUAL
+            )
+            first = self._best([first.reading, *listed])
         if first and not first.is_sure:
             first = self._sweep(first, ("transform", "mask", "scale"))
         tried: list[Trial] = []
         for trial in self._combinations(first):
             if trial.is_sure and all(trial.cost < each.cost for each in tried):
                 end = self._descend(trial)
-                if end.residual_db < _CLOSE_FIT_DB:
+                if end.residual_db < CLOSE_FIT_DB:
                     return end
                 tried.append(end)
             tried.append(trial)
@@ -144,9 +150,14 @@ class _Search:
     def _combinations(self, first: Trial | None) -> Iterator[Trial]:
         if first:
             yield first
-        listed = self._readings.combine(_COUPLED + self._hidden, first.reading if first else None)
-        ordered = sorted(islice(listed, _MOST_LISTED), key=self._readings.cost)
-        yield from filter(None, map(self._try, ordered))
+        base, seen = first.reading if first else None, set[Reading]()
+        for most in (UNUSUAL, 2 * UNUSUAL, 3 * UNUSUAL, math.inf):
+            if self._allowance <= 0:
+                return
+            listed = self._readings.combine(_COUPLED + self._hidden, base, most)
+            new = [each for each in islice(listed, _MOST_LISTED) if each not in seen]
+            seen.update(new)
+            yield from filter(None, map(self._try, sorted(new, key=self._readings.cost)))
 
     def confirm(self, best: Trial) -> Choice:
         """Settle what is close on more frames, if the file has them."""
@@ -154,11 +165,12 @@ class _Search:
         taken = trial_part(readings, best.reading, self._samples).stop
         if taken >= min(trial_part(readings, best.reading).stop, best.reading.place.size("B")):
             return Choice(readings, best, rivals)
-        wide = _Search(readings, self._load, self._uses_sent, _WIDE_SAMPLES)
+        wide = Search(readings, self._load, self._uses_sent, _WIDE_SAMPLES)
         close = [*readings.combine(_FINE, best.reading), *(each.reading for each in rivals[:8])]
+        wide._allowance = math.inf
         found = wide._best(close)
         if found is None:
-            raise wide.errors[0]
+            raise next(iter(wide.failures.values()))
         found = found if best.is_sure and found.fits else wide._descend(found)
         return Choice(readings, found, wide.rivals(found))
 
@@ -200,24 +212,29 @@ class _Search:
 
     def _descend(self, best: Trial) -> Trial:
         """Change one choice at a time, until no change is for the better."""
-        while True:
+        while self._allowance > 0:
             start = best
             fine = self._readings.combine(_FINE, best.reading)
             best = self._sweep(self._best([best.reading, *fine]) or best, Reading._fields)
             if best is start:
-                return best
+                break
+        return best
 
     def _best(self, readings: Iterable[Reading]) -> Trial | None:
         return min(filter(None, map(self._try, readings)), key=lambda t: t.cost, default=None)
 
     def _try(self, reading: Reading) -> Trial | None:
-        if reading not in self._trials:
+        if reading not in self._trials and self._allowance > 0:
             try:
-                self._trials[reading] = self._score(reading)
-            except OtfsError as error:  # the file cannot be read in that way at all
-                self._trials[reading] = None
-                self.errors.append(error)
-        return self._trials[reading]
+                with reading_step(DETECTION):
+                    trial = self._score(reading)
+            except Misreading as error:
+                trial, self.failures[reading] = None, error
+            self._trials[reading] = trial
+            self._allowance -= trial.work if trial else _FAILED_WORK
+            if trial and trial.is_sure:
+                self._allowance = math.inf
+        return self._trials.get(reading)
 
     def _read(self, reading: Reading) -> StoredFrames:
         part = trial_part(self._readings, reading, self._samples)
@@ -226,7 +243,10 @@ class _Search:
     def _weight(self, reading: Reading, frames: StoredFrames) -> float:
         """Readings may take different numbers of samples, so each counts as if it took as many."""
         place = reading.place
-        most = min(math.prod(place.shape), _MOST_FRAMES * math.prod(place.grid), self._samples)
+        room = max(_MOST_FRAMES * math.prod(place.grid), _LEAST_SAMPLES)
+        if reading.source.form == "matrix":  # its axes are only an order
+            room *= place.size("A")
+        most = min(math.prod(place.shape), room, self._samples)
         return most / frames.y.size
 
     def _score(self, reading: Reading) -> Trial | None:
@@ -234,9 +254,10 @@ class _Search:
             return None
         frames, prior = self._read(reading), self._readings.cost(reading)
         weight = self._weight(reading, frames)
-        work = (1 + frames.y.size / 1024 * (1 + frames.taps.values.shape[-2] / 8)) / 2.5
+        work = (1 + frames.y.size / 1024 * (1 + frames.medium.taps_per_sample / 8)) / 2.5
         if self._uses_sent and frames.sent is not None:
             error = frames.y - frames.through(frames.sent)
+            self._check_noisy(reading, frames, frames.sent)
             left, noise, whole = power(error), noise_floor(frames), power(frames.y)
             is_sent = left.sum() < min(max(0.3 * whole.sum(), 2 * noise.sum()), whole.sum())
             residual = float(10 * np.log10(np.median(left / noise) + 1e-30))
@@ -244,7 +265,11 @@ class _Search:
             return Trial(reading, cost, frames.scale, residual, is_sent, work=work / 4)
         found = detect_frames(self._load, frames)
         cost, doubt = detected_cost(found)
-        cost -= self._saved_by_bits(reading, found)
+        self._check_noisy(
+            reading, frames, Qam(frames.modulation).modulate(found.detection.bits) * frames.mask
+        )
+        saved, is_denied = self._saved_by_bits(reading, found)
+        cost -= saved
         if not math.isfinite(cost):
             raise OtfsError("y, the gains and the noise are too far apart in size to compare")
         return Trial(
@@ -254,11 +279,29 @@ class _Search:
             float(np.median(found.residual_db)),
             is_sure=shapeless_cost(frames) - cost > _SURE_NATS * frames.y.size,
             doubt=doubt * weight,
-            work=work * (3 if frames.rest else 1),
+            work=work * frames.medium.detection_cost,
             symbols=found.detection.symbols,
+            is_denied=is_denied,
         )
 
-    def _saved_by_bits(self, reading: Reading, found: Detected) -> float:
-        llr, mask = found.detection.llr, found.frames.mask
+    def _check_noisy(self, reading: Reading, frames: StoredFrames, symbols: Array) -> None:
+        name = reading.place.name
+        is_guess = self._readings.workspace.is_guess(name, "y", "samples")
+        if (
+            is_guess
+            and (power(frames.y - frames.through(symbols)) < _NOISELESS * power(frames.y)).all()
+        ):
+            raise OtfsError(
+                f"y: {name} holds no noise; if it is what was received, give --var y={name}"
+            )
+
+    def _saved_by_bits(self, reading: Reading, found: Detected) -> tuple[float, bool]:
+        """The nats, and whether the stored bits deny the detection."""
+        llr, mask = (
+            mirrored(each, reading.isfft) for each in (found.detection.llr, found.frames.mask)
+        )
         stored = match_bits(self._readings.workspace, reading.place, llr, mask)
-        return saving(int(mask.sum()) * llr.shape[-1], stored.errors) if stored else 0.0
+        if not stored:
+            return 0.0, False
+        count = int(mask.sum()) * llr.shape[-1]
+        return saving(count, stored.errors), is_too_many(stored.errors, llr[mask])

@@ -47,6 +47,20 @@ def recognise(stored: Array) -> SentGrid | None:
     return None
 
 
+def without_pilots(stored: Array, pilots: Array, is_named: bool) -> SentGrid | None:
+    """The data, if `stored` is their sum with `pilots`. Unless named so, those are the weaker."""
+    if pilots.dtype.kind not in "ifc" or not np.isfinite(pilots).all():
+        return None
+    data = stored - pilots
+    grid = recognise(data)
+    if grid is None or not (grid.is_data & (pilots != 0)).any() or grid.is_data.mean() < 0.5:
+        return None
+    own, theirs = float(np.linalg.norm(data)), float(np.linalg.norm(pilots))
+    # The pilots are in the sum and not in the data, and the two are not one grid on two scales.
+    is_apart = abs(np.vdot(data, pilots)) < 0.5 * theirs * min(own, theirs)
+    return grid if is_apart and (is_named or theirs < own) else None
+
+
 def _on_grid(points: Array, top: int, modulation: str) -> Array:
     def is_level(part: Array) -> Array:
         return np.asarray((abs(part % 2 - 1) < 0.02) & (abs(part) < top + 1))

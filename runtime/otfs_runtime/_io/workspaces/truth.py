@@ -8,7 +8,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._signal import Qam, expected_errors
 from .axes import Placement, squeezed
-from .conventions import relabel
+from .conventions import mirrored, relabel
 from .workspace import Workspace
 
 
@@ -36,6 +36,9 @@ def match_bits(space: Workspace, place: Placement, llr: Array, mask: Array) -> S
         for bits, order in _orders(space.arrays[name], space, place, mask, llr.shape[-1]):
             for labels, ours in decided.items():
                 errors = int(np.count_nonzero((bits != ours) & counted))
+                # An array with no known name is the bits only if it is like them.
+                if space.is_guess(name, "bits") and 4 * errors > counted.sum() - 4 * margin:
+                    continue
                 if best is None or errors < best.errors - margin:
                     best = StoredBits(name, bits, labels, order, errors)
     return best
@@ -98,11 +101,11 @@ def explain(symbols: Array, llr: Array, sent: Array, modulation: str) -> str:
     """The mirror, shift or turn of the `sent` grids under which they agree with the detection."""
     slots, size = sent.shape[1:]
     ours, best = np.fft.fft2(symbols), (0.0, sent, [""])
-    for axes, words in _MIRRORS.items():
-        mirrored = np.roll(np.flip(sent, axes), 1, axes) if axes else sent
-        forms = {"": mirrored, "conjugated": mirrored.conj()}
+    for isfft, words in _MIRRORS.items():
+        image = mirrored(sent, isfft)
+        forms = {"": image, "conjugated": image.conj()}
         if slots == size:
-            forms["transposed"] = mirrored.swapaxes(1, 2)
+            forms["transposed"] = image.swapaxes(1, 2)
         for form, grids in forms.items():
             match = np.fft.ifft2((ours * np.fft.fft2(grids).conj()).sum(0))
             k, delay = map(int, np.unravel_index(abs(match).argmax(), match.shape))
@@ -136,9 +139,9 @@ def explain(symbols: Array, llr: Array, sent: Array, modulation: str) -> str:
     )
 
 
-_MIRRORS: dict[tuple[int, ...], str] = {
-    (): "",
-    (1,): "mirrored in Doppler, x[−k, l], as when the sender takes a forward DFT",
-    (2,): "mirrored in delay, x[k, −l]",
-    (1, 2): "mirrored in Doppler and in delay",
+_MIRRORS = {
+    "usual": "",
+    "doppler": "mirrored in Doppler, x[−k, l], as when the sender takes a forward DFT",
+    "delay": "mirrored in delay, x[k, −l]",
+    "both": "mirrored in Doppler and in delay",
 }
