@@ -1,25 +1,32 @@
 function varargout = otfs_detect(varargin)
-%OTFS_DETECT Detect the QAM symbols of OTFS frames, given the channel.
-%   [x, bits, llr, x_mean] = otfs_detect(y, gains, delays, dopplers, noise_var, Name, Value, ...)
-%   [x, bits, llr, x_mean] = otfs_detect(y, taps, noise_var, Name, Value, ...)
+%OTFS_DETECT Detect QAM symbols, given the channel.
+%   [x, bits, llr, x_mean] = otfs_detect(y, H, noise_var, Name, Value, ...)
+%   [x, bits, llr, x_mean] = otfs_detect(y, gains, delays, dopplers, noise_var, 'Layout', ...)
+%   [x, bits, llr, x_mean] = otfs_detect(y, taps, noise_var, 'Layout', ...)
 %
-%   y          The received delay-Doppler grid. Frames may follow on the last axis.
+%   The first form is for any y = H*x + w. It replaces (H'*H + s*I) \ (H'*y).
+%
+%   y          For H, a column for each frame. Otherwise the received delay-Doppler grid, and frames
+%              may follow on the last axis.
+%   H          A full or sparse matrix of any shape. A third axis gives each frame its own.
 %   gains      A complex gain for each path: a vector, or one column per frame.
 %   delays     In whole samples, from 0.
 %   dopplers   In Doppler bins. They may be negative or fractional.
 %   taps       M*N by L: the gain of delays 0 to L-1 at each received sample.
 %   noise_var  The noise variance per complex sample of y, linear.
 %
-%   x          The detected constellation points, laid out like y.
+%   x          The detected constellation points, laid out like y, with a row for each column of H.
 %   bits       Bits per symbol by the size of x. bits(:) is in the order of x(:).
 %   llr        log(P(0)/P(1)) for each bit.
 %   x_mean     The posterior mean of each symbol.
 %   misfit     A fifth output: each frame's residual power over noise_var. It is about 1 or less.
 %              Frames that keep misfitting give one warning, 'otfs:fit', with the likely cause.
 %
-%   'Layout'            Required. 'MN' if rows are delay bins, or 'NM' if they are Doppler bins.
+%   'Layout'            For paths and taps: 'MN' if rows are delay bins, or 'NM' if Doppler bins.
 %   'Modulation'        2, 4, 16 (default) or 64.
-%   'UnitAveragePower'  As for qammod. By default the levels are +-1, +-3 and so on.
+%   'UnitAveragePower'  As for qammod. By default it is worked out for H, and is false otherwise.
+%   'SymbolEnergy'      The constellation's mean energy, if it is neither of those.
+%   'Streams'           For H: equal runs of its columns, one for each transmit antenna or user.
 %   'Labels'            'matlab' (default) for qammod's Gray labels, or '3gpp'.
 %   'DopplerPhase'      'sent' (default) or 'received': the sample that a path's phase counts.
 %   'Wrap'              For taps: 'frame' (default) or 'slot'.

@@ -47,13 +47,14 @@ inline std::string text_of(const std::string& name, const mxArray* value) {
   return text;
 }
 
-// A full array of numbers or logicals, in column-major order.
+// An array of numbers or logicals, in column-major order. A sparse one gives only its nonzeros.
 class Array {
  public:
-  Array(const std::string& name, const mxArray* value) : name(name), value_(value) {
+  Array(const std::string& name, const mxArray* value, bool may_be_sparse = false)
+      : name(name), value_(value) {
     if (!mxIsNumeric(value) && !mxIsLogical(value))
       fail(std::string("must hold numbers, got a ") + mxGetClassName(value));
-    if (mxIsSparse(value)) fail("is sparse; pass it through full()");
+    if (is_sparse() && !may_be_sparse) fail("is sparse; pass it through full()");
     if (mxIsEmpty(value)) fail("is empty");
     const mwSize* lengths = mxGetDimensions(value);
     shape = trimmed(Shape(lengths, lengths + mxGetNumberOfDimensions(value)));
@@ -64,47 +65,60 @@ class Array {
     fail("must be " + wanted + ", got " + shown(shape));
   }
 
-  std::size_t count() const { return mxGetNumberOfElements(value_); }
+  bool is_sparse() const { return mxIsSparse(value_); }
+  std::size_t count() const {
+    return is_sparse() ? mxGetJc(value_)[shape[1]] : mxGetNumberOfElements(value_);
+  }
   bool has(const Shape& wanted) const { return shape == trimmed(wanted); }
   bool is_vector() const { return has({count(), 1}) || has({1, count()}); }
 
   std::vector<double> reals() const {
     if (mxIsComplex(value_)) fail("must hold real numbers");
-    return widened(mxGetData(value_));
+    std::vector<double> values;
+    with_parts([&](const auto* re, const auto*) { values.assign(re, re + count()); });
+    return values;
   }
 
   std::vector<Complex> complexes() const {
-    const std::vector<double> re = widened(mxGetData(value_));
-    std::vector<Complex> values(re.begin(), re.end());
-    if (!mxIsComplex(value_)) return values;
-    const std::vector<double> im = widened(mxGetImagData(value_));
-    for (std::size_t i = 0; i < im.size(); ++i) values[i].imag(im[i]);
+    std::vector<Complex> values(count());
+    with_parts([&](const auto* re, const auto* im) {
+      for (std::size_t i = 0; i < values.size(); ++i) values[i] = Complex(re[i], im ? im[i] : 0);
+    });
     return values;
   }
+
+  // For a sparse array: where each column starts among the nonzeros, and their rows.
+  std::vector<std::int64_t> starts() const {
+    return {mxGetJc(value_), mxGetJc(value_) + shape[1] + 1};
+  }
+  std::vector<std::int64_t> rows() const { return {mxGetIr(value_), mxGetIr(value_) + count()}; }
 
   std::string name;
   Shape shape;
 
  private:
-  template <class T>
-  std::vector<double> widened_from(const void* data) const {
-    return std::vector<double>(static_cast<const T*>(data), static_cast<const T*>(data) + count());
+  template <class T, class Use>
+  void use_as(Use use) const {
+    const void* im = mxIsComplex(value_) ? mxGetImagData(value_) : nullptr;
+    use(static_cast<const T*>(mxGetData(value_)), static_cast<const T*>(im));
   }
 
-  std::vector<double> widened(const void* data) const {
+  // Calls use(the real parts, the imaginary parts or null).
+  template <class Use>
+  void with_parts(Use use) const {
     // clang-format off
     switch (mxGetClassID(value_)) {
-      case mxDOUBLE_CLASS: return widened_from<double>(data);
-      case mxSINGLE_CLASS: return widened_from<float>(data);
-      case mxLOGICAL_CLASS: return widened_from<mxLogical>(data);
-      case mxINT8_CLASS: return widened_from<std::int8_t>(data);
-      case mxUINT8_CLASS: return widened_from<std::uint8_t>(data);
-      case mxINT16_CLASS: return widened_from<std::int16_t>(data);
-      case mxUINT16_CLASS: return widened_from<std::uint16_t>(data);
-      case mxINT32_CLASS: return widened_from<std::int32_t>(data);
-      case mxUINT32_CLASS: return widened_from<std::uint32_t>(data);
-      case mxINT64_CLASS: return widened_from<std::int64_t>(data);
-      case mxUINT64_CLASS: return widened_from<std::uint64_t>(data);
+      case mxDOUBLE_CLASS: return use_as<double>(use);
+      case mxSINGLE_CLASS: return use_as<float>(use);
+      case mxLOGICAL_CLASS: return use_as<mxLogical>(use);
+      case mxINT8_CLASS: return use_as<std::int8_t>(use);
+      case mxUINT8_CLASS: return use_as<std::uint8_t>(use);
+      case mxINT16_CLASS: return use_as<std::int16_t>(use);
+      case mxUINT16_CLASS: return use_as<std::uint16_t>(use);
+      case mxINT32_CLASS: return use_as<std::int32_t>(use);
+      case mxUINT32_CLASS: return use_as<std::uint32_t>(use);
+      case mxINT64_CLASS: return use_as<std::int64_t>(use);
+      case mxUINT64_CLASS: return use_as<std::uint64_t>(use);
       default: fail(std::string("cannot be of class ") + mxGetClassName(value_));
     }
     // clang-format on

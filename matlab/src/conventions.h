@@ -18,6 +18,15 @@ class Grids {
       y.fail_shape("a grid" + antenna_axis() + ", with any frames on one more axis");
   }
 
+  // One grid of that shape, in the library's order already.
+  Grids(std::size_t rows, std::size_t columns)
+      : rows(rows),
+        columns(columns),
+        symbols(rows * columns),
+        antennas(1),
+        frames(1),
+        doppler_rows_(false) {}
+
   std::size_t delay_bins() const { return doppler_rows_ ? columns : rows; }
   std::size_t doppler_bins() const { return doppler_rows_ ? rows : columns; }
   std::string antenna_axis() const {
@@ -66,7 +75,10 @@ class Constellation {
   Constellation(int bits_per_symbol, const Options& options)
       : bits(bits_per_symbol), axis_bits_((bits + 1) / 2) {
     const double root_energy = std::sqrt(qammod_energy(bits));
-    scale = options.unit_power ? 1 : root_energy, step_ = scale / root_energy;
+    scale = options.symbol_energy ? std::sqrt(options.symbol_energy)
+            : options.unit_power  ? 1
+                                  : root_energy;
+    step_ = scale / root_energy;
     for (int bit = 0; bit < bits; ++bit) {
       const bool on_q = bit % 2, is_q_sign = bit == 1;
       place[bit] = options.matlab_labels ? on_q * axis_bits_ + bit / 2 : bit;

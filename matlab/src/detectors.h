@@ -15,12 +15,16 @@ class Detectors {
   struct Loaded {
     std::unique_ptr<otfs_detector, void (*)(otfs_detector*)> detector;
     FitCheck fit;
+    double for_unit_power = 0;  // in nats; see scale.h
+    bool has_doubted_scale = false;
   };
 
-  Loaded& get(const Options& options, int delay_bins, int doppler_bins, int max_paths) {
+  // For a matrix the sizes are zero, and each `shape` keeps its own record of the fit.
+  Loaded& get(const Options& options, int delay_bins, int doppler_bins, int max_paths,
+              long long shape = 0) {
     const std::string path = model_path(options);
     const Key key = key_of(path, {delay_bins, doppler_bins, max_paths, options.antennas,
-                                  options.threads, options.effort});
+                                  options.threads, options.effort, shape});
     for (Entry& entry : entries_) {
       if (entry.key == key) return entry.loaded;
     }

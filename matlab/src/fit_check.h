@@ -7,7 +7,8 @@
 
 #include "inputs.h"
 
-// One frame as the library takes it, but with the gains on the caller's scale.
+// One frame in the library's order, and on the caller's scale. A matrix's symbols
+// are one row of delay bins.
 struct KeptFrame {
   std::vector<Complex> y;
   Channel channel;
@@ -73,7 +74,9 @@ class Trials {
                  ? "the symbols are on qammod's scale; give 'UnitAveragePower', false"
                  : "the symbols are not on qammod's scale; give 'UnitAveragePower', true";
     }
-    if (fits(transpose)) return "the axes of y are the other way round; give the other 'Layout'";
+    const bool is_matrix = first.channel.columns;
+    if (!is_matrix && fits(transpose))
+      return "the axes of y are the other way round; give the other 'Layout'";
     const std::pair<double, const char*> factors[] = {
         {-1, "the Doppler sign is the opposite one; negate the dopplers"},
         {slots, "the Doppler unit is subcarrier spacings; multiply the dopplers by N"},
@@ -89,8 +92,10 @@ class Trials {
     const std::string dense = modulation(first.bits_per_symbol + 1, 6, false);
     const bool is_sure = fits([](KeptFrame& frame) { frame.noise_var *= 2; }, true);
     return (dense.empty() || is_sure ? "" : dense + "; or else ") +
-           "an inexact channel, an understated noise_var, or another 'DopplerPhase' or 'Wrap'; "
-           "otfs-deploy detect can find it from a saved workspace";
+           "an inexact channel, an understated noise_var, or " +
+           (is_matrix ? "empty cells or pilots, which need a 'Mask'"
+                      : "another 'DopplerPhase' or 'Wrap'") +
+           "; otfs-deploy detect can find it from a saved workspace";
   }
 
   static void transpose(KeptFrame& frame) {

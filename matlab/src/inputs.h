@@ -5,8 +5,10 @@
 
 struct Channel {
   std::size_t path_count = 0, tap_count = 0;
-  std::vector<Complex> gains;  // or taps
+  std::vector<Complex> gains;  // or taps, or a matrix's values
   std::vector<double> delays, dopplers;
+  std::size_t columns = 0;  // of a matrix, which is sparse if it has `starts`
+  std::vector<std::int64_t> starts{}, rows{};
 };
 
 inline Channel read_taps(const Array& taps, const Grids& grids, const Options& options) {
@@ -57,8 +59,21 @@ inline Channel read_paths(const Array& gains, const Array& delays, const Array& 
   return channel;
 }
 
-inline std::vector<double> read_noise_var(const Array& noise_var, const Grids& grids) {
-  if (!noise_var.is_vector() || (noise_var.count() != 1 && noise_var.count() != grids.frames))
+inline Channel read_matrix(const Array& h) {
+  if (h.shape.size() > 3) h.fail_shape("a matrix, or one for each frame on a third axis");
+  const std::size_t each = h.count() / (h.shape.size() > 2 ? h.shape[2] : 1);
+  if (each > OTFS_MAX_MATRIX_VALUES) {
+    h.fail("holds " + std::to_string(each) + " values, past the limit of " +
+           std::to_string(OTFS_MAX_MATRIX_VALUES) + (h.is_sparse() ? "" : "; give it as sparse"));
+  }
+  Channel channel;
+  channel.columns = h.shape[1], channel.gains = h.complexes();
+  if (h.is_sparse()) channel.starts = h.starts(), channel.rows = h.rows();
+  return channel;
+}
+
+inline std::vector<double> read_noise_var(const Array& noise_var, std::size_t frames) {
+  if (!noise_var.is_vector() || (noise_var.count() != 1 && noise_var.count() != frames))
     noise_var.fail_shape("a scalar, or a vector with one value per frame");
   return noise_var.reals();
 }

@@ -15,17 +15,18 @@ class Options {
       if (i + 1 == count) refuse(name, "has no value");
       set(name, pairs[i + 1]);
     }
-    if (!has_layout_) {
-      refuse("Layout",
-             "must be given: 'MN' if the rows of y are delay bins, or 'NM' if they are "
-             "Doppler bins");
-    }
+    if (symbol_energy && has_unit_power)
+      refuse("SymbolEnergy", "give this or UnitAveragePower, not both");
   }
 
   std::string model;        // a shipped name or a path; empty if Modulation chooses
   int bits_per_symbol = 0;  // zero if Modulation is not given
   bool doppler_rows = false, unit_power = false, matlab_labels = true, received_phase = false;
   int wrap = OTFS_WRAP_FRAME, effort = OTFS_EFFORT_USUAL, antennas = 1, threads = 1;
+  int streams = 0;           // zero if it is not given
+  double symbol_energy = 0;  // the same
+  bool has_layout = false, has_unit_power = false;
+  std::string grid_option;  // one that was given, and applies only to paths or taps
   const mxArray *mask = nullptr, *prior = nullptr;
 
  private:
@@ -54,6 +55,12 @@ class Options {
            "must be a whole number from " + std::to_string(low) + " to " + std::to_string(high));
   }
 
+  static double positive(const std::string& name, const mxArray* value) {
+    const std::vector<double> given = Array(name, value).reals();
+    if (given.size() == 1 && given[0] > 1e-100 && given[0] < 1e100) return given[0];
+    refuse(name, "must be one positive number");
+  }
+
   static int modulation_bits(const std::string& name, const mxArray* value) {
     const int bits[] = {1, 2, 4, 6};
     return bits[is_text(value)
@@ -64,15 +71,19 @@ class Options {
 
   void set(const std::string& name, const mxArray* value) {
     const std::initializer_list<const char*> names = {
-        "Layout", "Modulation", "UnitAveragePower", "Labels", "DopplerPhase", "Wrap",
-        "Mask",   "Prior",      "Antennas",         "Effort", "Threads",      "Model"};
+        "Layout",  "Modulation",  "UnitAveragePower", "Labels", "DopplerPhase", "Wrap",
+        "Mask",    "Prior",       "Antennas",         "Effort", "Threads",      "Model",
+        "Streams", "SymbolEnergy"};
     const std::string key = names.begin()[choice("option", name, names)];
     const auto is_second = [&](const char* first, const char* second) {
       return choice(key, text_of(key, value), {first, second}) == 1;
     };
-    if (key == "Layout") doppler_rows = is_second("MN", "NM"), has_layout_ = true;
+    if (key == "Layout") doppler_rows = is_second("MN", "NM"), has_layout = true;
     if (key == "Modulation") bits_per_symbol = modulation_bits(key, value);
-    if (key == "UnitAveragePower") unit_power = whole(key, value, 0, 1);
+    if (key == "UnitAveragePower") unit_power = whole(key, value, 0, 1), has_unit_power = true;
+    if (key == "SymbolEnergy") symbol_energy = positive(key, value);
+    if (key == "Streams") streams = whole(key, value, 1, 16);
+    if (key == "DopplerPhase" || key == "Wrap" || key == "Antennas") grid_option = key;
     if (key == "Labels") matlab_labels = is_second("3gpp", "matlab");
     if (key == "DopplerPhase") received_phase = is_second("sent", "received");
     if (key == "Wrap") wrap = is_second("frame", "slot") ? OTFS_WRAP_SLOT : OTFS_WRAP_FRAME;
@@ -84,6 +95,4 @@ class Options {
     if (key == "Threads") threads = whole(key, value, 1, 256);
     if (key == "Model") model = text_of(key, value);
   }
-
-  bool has_layout_ = false;
 };

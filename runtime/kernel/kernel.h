@@ -10,7 +10,7 @@ namespace otfs {
 constexpr int kMaxDelayBins = 16384, kMaxDopplerBins = 256, kMaxSymbols = 524288;
 constexpr int kMaxPaths = 64, kMaxIterations = 64, kMaxWidth = 128, kMaxRounds = 8;
 constexpr int kMaxLayers = 5, kMaxLevels = 8, kMaxAxisBits = 3, kMaxAntennas = 8;
-constexpr long kMaxTapValues = 1 << 25, kMaxMatrixValues = 1 << 25;
+constexpr long kMaxTapValues = 1 << 25;
 constexpr int kMaxStreams = 16;
 
 constexpr int kOutputTile = 4;  // a layer's outputs are computed this many at a time

@@ -143,9 +143,9 @@ MatrixRequest::MatrixRequest(const Model& model, const otfs_matrix_input& input,
     refuse("order: must be OTFS_BY_ROWS or OTFS_BY_COLUMNS, got " + shown(input.order));
   const bool is_sparse = is_given(input.starts) || is_given(input.indices);
   const double size = is_sparse ? input.indices.count : static_cast<double>(rows) * columns;
-  if (size > kMaxMatrixValues) {
-    refuse("h: holds " + shown(size) + " values, past the limit of " + shown(kMaxMatrixValues) +
-           (is_sparse ? "" : "; give it as a sparse matrix"));
+  if (size > OTFS_MAX_MATRIX_VALUES) {
+    refuse("h: holds " + shown(size) + " values, past the limit of " +
+           shown(OTFS_MAX_MATRIX_VALUES) + (is_sparse ? "" : "; give it as a sparse matrix"));
   }
   stored = static_cast<std::size_t>(size), bits = columns * model.axes * model.axis_bits;
   if (is_sparse) check_pattern(input);

@@ -89,6 +89,8 @@ typedef struct otfs_input {
   otfs_array prior; /* optional, real, with the shape and sign of `llr` */
 } otfs_input;
 
+#define OTFS_MAX_MATRIX_VALUES 33554432 /* that one frame's matrix may store */
+
 enum otfs_order { OTFS_BY_ROWS, OTFS_BY_COLUMNS };
 
 /* B frames of y = Hx + w, for any matrix H of R rows and K columns. Every array but `y` may instead

@@ -13,7 +13,8 @@ from .readings import Readings
 from .search import CLOSE_FIT_DB, Choice, Search
 from .workspace import Workspace
 
-_BETTER_DB = 1.0  # by which a later family must leave less than an earlier one
+_BETTER = 1.25  # times less than an earlier family, which a later one must leave of y
+_LEFT_ANYWAY = 0.01  # of y. With no stated noise, only so little shows that nothing is missing.
 _GUESSED_NOISE_DB = 1.5  # within which a number with no known name must match the residual
 
 
@@ -92,14 +93,21 @@ class _Chooser:
                 self.unfit[f"--var {source.roles[0]}={source.names[0]}"] = None
 
     def _is_settled(self) -> bool:
-        return bool(
-            self.best and _rank(self.best) == _BEST and self.best.best.residual_db < CLOSE_FIT_DB
+        if not self.best or _rank(self.best) != _BEST:
+            return False
+        best = self.best.best
+        return (
+            best.left < _LEFT_ANYWAY
+            if _guesses_noise(self.best)
+            else best.residual_db < CLOSE_FIT_DB
         )
 
     def _is_worth(self, readings: Readings, is_guess: bool) -> bool:
         """Beside a reading that fits, only a stored matrix is worth the time, as it may be exact.
         If that reading is unsure, it may also be the wrong waveform at a low SNR."""
         if not self.best or not self.best.best.fits or self.best.best.is_denied or self.best.rivals:
+            return True
+        if _guesses_noise(self.best):
             return True
         if self.best.best.is_sure:
             return isinstance(readings, MatrixReadings) and not is_guess
@@ -109,7 +117,7 @@ class _Chooser:
         if self.best is None or _rank(found) > _rank(self.best):
             self.best = found
         elif _rank(found) == _rank(self.best) and found.best.is_sure:
-            is_better = max(found.best.residual_db, 0) < self.best.best.residual_db - _BETTER_DB
+            is_better = found.best.left * _BETTER < self.best.best.left
             self.best = found if is_better else self.best
 
 
@@ -142,7 +150,11 @@ def _rank(choice: Choice) -> tuple[bool, ...]:
 
 def _is_credible(choice: Choice, is_speculative: bool) -> bool:
     """What the file does not name must be proved by the fit."""
-    best, space = choice.best, choice.readings.workspace
-    if space.guesses and space.lacks_noise and not choice.readings.is_estimated:
+    best = choice.best
+    if _guesses_noise(choice):
         return best.is_sure and abs(best.residual_db) < _GUESSED_NOISE_DB
     return best.is_sure or not is_speculative
+
+
+def _guesses_noise(choice: Choice) -> bool:
+    return choice.readings.workspace.lacks_noise and not choice.readings.is_estimated

@@ -167,6 +167,9 @@ def _shaped(values: Array, choice: Choice) -> Array:
     is_like_y = "T" not in place.layout and math.prod(values.shape[:3]) == math.prod(place.shape)
     if not is_otfs and (own := reading.sent or (place if is_like_y else None)):
         return own.restore(values, arrays[own.name].shape)
+    if source.streams > 1 and "A" in place.layout and "T" not in place.layout:
+        sizes = [source.streams if axis == "A" else place.size(axis) for axis in place.layout]
+        return place._replace(shape=tuple(sizes)).restore(values, tuple(sizes))
     if source.streams > 1:
         values = values.reshape(len(values), source.streams, -1, *values.shape[2:])
     elif values.shape[1] == 1:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..._errors import OtfsError
-from ..._signal import MAX_SYMBOLS
 from .axes import Placement, squeezed, vector_placements
 from .conventions import MIRRORS, PATH_LAYOUTS, STREAM_LAYOUTS, is_given
 from .readings import Chirps, Options, Reading, Readings
@@ -18,6 +17,7 @@ _TIME_FLAGS = (
     "delay_unit waveform isfft subcarriers"
 )
 _MOST_CHIRPS = 100
+_WIDEST = 4  # columns for each row. A wider matrix fits anything, and proves nothing.
 
 
 class StoredOnly(Readings):
@@ -65,6 +65,8 @@ class MirroredReadings(Readings):
 
 
 class OtsmReadings(StoredOnly):
+    leading = ("waveform",)
+
     def __init__(self, workspace: Workspace, as_samples: bool) -> None:
         self.is_speculative = not workspace.given.waveform
         super().__init__(workspace, as_samples)
@@ -90,16 +92,29 @@ class OtsmReadings(StoredOnly):
 class StreamReadings(StoredOnly):
     """Several streams, with paths between each of them and each antenna."""
 
-    def _find_places(self, as_samples: bool) -> dict[Placement, float]:
-        is_open = not (self._given.waveform or "").startswith("afdm")
-        return self.workspace.placements(as_samples) if is_open else {}
-
-    def _find_sources(self, place: Placement) -> Found:
-        return self._finder.paths(place, STREAM_LAYOUTS) if self._finder.allows(*PATH_ROLES) else {}
+    leading = ("source",)
 
     def __init__(self, workspace: Workspace, as_samples: bool) -> None:
         super().__init__(workspace, as_samples)
-        self.is_speculative = "S" not in (workspace.given.path_layout or "")
+        self.is_speculative = bool(self and Readings(workspace, as_samples))
+
+    def _find_places(self, as_samples: bool) -> dict[Placement, float]:
+        is_open = not (self._given.waveform or "").startswith("afdm")
+        places = self.workspace.placements(as_samples) if is_open else {}
+        # Here it is one antenna that is unusual. So is a grid with a side as short as theirs.
+        return {
+            each: cost + 2 * UNUSUAL * ((each.size("A") == 1) + (min(each.grid) < 4))
+            for each, cost in places.items()
+        }
+
+    def _find_sources(self, place: Placement) -> Found:
+        found = (
+            self._finder.paths(place, STREAM_LAYOUTS) if self._finder.allows(*PATH_ROLES) else {}
+        )
+        return {
+            each: cost + UNUSUAL * ((each.streams > place.size("A")) + _has_paths_inside(each))
+            for each, cost in found.items()
+        }
 
     def _waveform_options(self, reading: Reading) -> Options:
         others = ("otsm", "otsm-natural") * _has_walsh(reading.place)
@@ -211,7 +226,8 @@ class MatrixReadings(StoredOnly):
         rows, found = math.prod(place.grid) * place.size("A"), {}
         for stored in self._finder.matrices(place.size("B")):
             for matrix in (stored, stored.turned()) if stored.name != place.name else ():
-                if matrix.shape[0] == rows and matrix.shape[1] <= MAX_SYMBOLS:
+                is_named = self.workspace.variables.is_mapped("matrix")
+                if matrix.shape[0] == rows and (is_named or matrix.shape[1] <= _WIDEST * rows):
                     source = Source("matrix", ("matrix",), (stored.name,), variant=matrix)
                     found[source] = UNUSUAL * matrix.is_turned
         return found
@@ -242,6 +258,10 @@ class MatrixReadings(StoredOnly):
 
     def _length_options(self, _: Reading) -> Options:
         return {0: 0}
+
+
+def _has_paths_inside(source: Source) -> bool:
+    return "P" in (source.layout or "").replace("B", "")[1:-1]
 
 
 def _has_walsh(place: Placement) -> bool:

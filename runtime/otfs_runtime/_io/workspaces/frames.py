@@ -22,6 +22,7 @@ from .sources import ESTIMATED
 from .workspace import UNKNOWN_NOISE
 
 _ESTIMATE_FLOOR = 1e-3  # of y's power: so much may be left by an estimate, whatever the noise
+_FAR_OFF = 4  # a usual scale that misses y's by this factor would only switch the channel off
 # How far a reading got. A guard is the search's own guess, and a file's values are facts.
 _GUARD, _CHANNEL, _VALUES, DETECTION = range(4)
 
@@ -250,7 +251,7 @@ def _choose_scale(
     nearest = usual[0]
     if measured > 0:
         nearest = min(usual, key=lambda each: abs(math.log(each / measured)))
-    if reading.scale != "measured":
+    if reading.scale != "measured" and not abs(math.log(measured / nearest)) > math.log(_FAR_OFF):
         return nearest
     if not abs(math.log(measured / nearest)) > 0.05 + 2 / math.sqrt(frames.y.size):
         return nearest

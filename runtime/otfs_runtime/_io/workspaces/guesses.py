@@ -33,7 +33,8 @@ def _may_be(role: str, array: Array, is_nameless: bool) -> bool:
         is_frame = array.dtype.kind == "c" and array.size >= _LEAST_SYMBOLS and is_nameless
         return is_frame and (role == "added_pilots" or recognise(array) is None)
     if role in ("gains", "taps", "response"):
-        return array.dtype.kind == "c" and (is_nameless or role == "gains")
+        is_symbols = array.size >= _LEAST_SYMBOLS and recognise(array) is not None
+        return array.dtype.kind == "c" and (is_nameless or role == "gains") and not is_symbols
     if array.dtype.kind == "c":
         return False
     if role == "bits":

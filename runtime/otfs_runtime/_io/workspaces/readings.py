@@ -77,9 +77,11 @@ class Readings:
         errors: why a placement of the frames has no channel.
         is_speculative: nothing in the file says that it is of this family, so only a reading that
             explains most of y may be taken.
+        leading: the fields that have no usual choice in this family.
     """
 
     is_speculative = False
+    leading: tuple[str, ...] = ()
 
     def __init__(self, workspace: Workspace, as_samples: bool) -> None:
         self.workspace, self._given = workspace, workspace.given
@@ -90,8 +92,9 @@ class Readings:
         places = self._find_places(as_samples)
         for place in {} if workspace.variables.is_mapped("pilots") else places:
             try:
-                if found := self._find_sources(place):
-                    self._sources[place] = found
+                found = self._find_sources(place)
+                if others := {k: v for k, v in found.items() if place.name not in k.names}:
+                    self._sources[place] = others
             except OtfsError as error:
                 self.errors.append(OtfsError(f"{error}. {place.name} was taken for the frames"))
         self.is_estimated = not self._sources and self._may_estimate()

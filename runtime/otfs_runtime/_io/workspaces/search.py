@@ -45,9 +45,14 @@ CLOSE_FIT_DB = 1.0
 _MOST_FRAMES = 8  # or more, if that many hold fewer samples than
 _LEAST_SAMPLES = 256
 _NOISELESS = 1e-7  # of y's power. A guess at y that leaves less is a signal before the noise.
+_EQUALISED = 0.9  # its squared correlation with the symbols, past which it is their estimate
 _MOST_LISTED = 2000
 _MOST_WORK = 200.0  # for the combinations, in detections of one small frame with a few taps
-_SPECULATIVE_WORK = 60.0  # for all the trials of a family that nothing points to, until one is sure
+# For all the trials of a family that nothing points to, until one is sure; by whether they use the
+# stored symbols.
+_SPECULATIVE_WORK = {False: 150.0, True: 60.0}
+_LEFT_BY_GUESSES = 0.1  # of y's power. Some number in the file would pass for any greater noise.
+_PROMISING = 0.6  # what stored symbols may leave of y, for the search to go on all the same
 _FAILED_WORK = 0.1
 _STARTS = 2
 _SURE_NATS = (
@@ -61,7 +66,8 @@ _DOUBT_SHARE = 0.05  # the measure's own error, as a share of the doubt in the b
 class Trial:
     """A reading's cost, in nats, on the first frames.
 
-    `is_sure` says that it explains most of y, and `symbols` are those detected, if any.
+    `left` is the share of y's power that it leaves, and `is_sure` says that it explains most of y.
+    `symbols` are those detected, if any.
     `is_denied` says that the stored bits are not theirs.
     """
 
@@ -69,6 +75,7 @@ class Trial:
     cost: float
     scale: float
     residual_db: float
+    left: float
     is_sure: bool
     doubt: float = 0.0
     work: float = 1.0
@@ -114,7 +121,8 @@ class Search:
         self._readings, self._load, self._uses_sent = readings, load, uses_sent
         self._samples = samples
         self._trials: dict[Reading, Trial | None] = {}
-        self._allowance = _SPECULATIVE_WORK if readings.is_speculative else math.inf
+        self._allowance = _SPECULATIVE_WORK[uses_sent] if readings.is_speculative else math.inf
+        self._guesses_noise = readings.workspace.lacks_noise and not readings.is_estimated
         self.failures: dict[Reading, Misreading] = {}
         # With no stored channel, only the constellation shows the pilots' place and scale.
         self._hidden = ("pilots", "scale") if readings.is_estimated else ()
@@ -122,8 +130,10 @@ class Search:
     def run(self) -> Trial | None:
         """Try the likelier combinations first, and follow up any that explains most of y."""
         space = self._readings.workspace
-        fields = ["modulation", *["noise"] * (not space.lacks_noise), *self._hidden]
-        first = self._best(self._readings.combine(["place", *fields]))
+        fields = ["modulation", *["noise"] * (not self._guesses_noise), *self._hidden]
+        leading = self._readings.leading
+        starts = self._readings.combine(["place", *leading], most=UNUSUAL if leading else math.inf)
+        first = self._best(k for each in starts for k in self._readings.combine(fields, each))
         if not first:  # the usual guard may not even fit the number of samples
             listed = self._readings.combine(["place", "guard", "length", *fields])
             first = self._best(islice(listed, _MOST_LISTED))
@@ -145,6 +155,8 @@ class Search:
             if sum(each.work for each in tried) > _MOST_WORK:
                 break
         starts = sorted(dict.fromkeys(tried), key=lambda each: each.cost)[:_STARTS]
+        if self._uses_sent and starts and starts[0].left < _PROMISING:
+            self._allowance = math.inf
         return min(map(self._descend, starts), key=lambda each: each.cost, default=None)
 
     def _combinations(self, first: Trial | None) -> Iterator[Trial]:
@@ -259,10 +271,15 @@ class Search:
             error = frames.y - frames.through(frames.sent)
             self._check_noisy(reading, frames, frames.sent)
             left, noise, whole = power(error), noise_floor(frames), power(frames.y)
-            is_sent = left.sum() < min(max(0.3 * whole.sum(), 2 * noise.sum()), whole.sum())
+            share = float(left.sum() / whole.sum())
+            is_sent = share < min(max(0.3, 2 * noise.sum() / whole.sum()), 1)
+            if self._readings.is_speculative:
+                is_sent &= share < (
+                    _LEFT_BY_GUESSES if self._guesses_noise else math.exp(-_SURE_NATS)
+                )
             residual = float(10 * np.log10(np.median(left / noise) + 1e-30))
             cost = known_cost(frames, error) * weight + prior
-            return Trial(reading, cost, frames.scale, residual, is_sent, work=work / 4)
+            return Trial(reading, cost, frames.scale, residual, share, bool(is_sent), work=work / 4)
         found = detect_frames(self._load, frames)
         cost, doubt = detected_cost(found)
         self._check_noisy(
@@ -277,6 +294,7 @@ class Search:
             cost * weight + prior,
             frames.scale,
             float(np.median(found.residual_db)),
+            float(power(found.error).sum() / power(frames.y).sum()),
             is_sure=shapeless_cost(frames) - cost > _SURE_NATS * frames.y.size,
             doubt=doubt * weight,
             work=work * frames.medium.detection_cost,
@@ -285,15 +303,17 @@ class Search:
         )
 
     def _check_noisy(self, reading: Reading, frames: StoredFrames, symbols: Array) -> None:
-        name = reading.place.name
-        is_guess = self._readings.workspace.is_guess(name, "y", "samples")
+        """A workspace also holds the signal before the noise, and after its own equaliser."""
+        name, y = reading.place.name, frames.y
+        if not self._readings.workspace.is_guess(name, "y", "samples"):
+            return
+        is_noiseless = (power(y - frames.through(symbols)) < _NOISELESS * power(y)).all()
+        likeness = abs(np.vdot(y, symbols)) ** 2 if y.size == symbols.size else 0
         if (
-            is_guess
-            and (power(frames.y - frames.through(symbols)) < _NOISELESS * power(frames.y)).all()
+            is_noiseless
+            or likeness > _EQUALISED * y.size**2 * power(y).mean() * power(symbols).mean()
         ):
-            raise OtfsError(
-                f"y: {name} holds no noise; if it is what was received, give --var y={name}"
-            )
+            raise OtfsError(f"y: {name} does not look like what was received")
 
     def _saved_by_bits(self, reading: Reading, found: Detected) -> tuple[float, bool]:
         """The nats, and whether the stored bits deny the detection."""

@@ -15,6 +15,7 @@ from ..containers.variables import Variables
 from .axes import Placement, grid_placements, sample_placements, squeezed
 from .conventions import LAYOUTS, Conventions
 from .guesses import DERIVED, guess, guess_grids, sent_grids
+from .sent import recognise
 
 UNUSUAL = 15.0  # the nats of evidence that it takes to leave the usual or the stated
 _ORDERS = {"2": "bpsk", "4": "qpsk", "16": "16qam", "64": "64qam"}
@@ -63,9 +64,11 @@ class Workspace:
             if name in self.usable("x") or given.modulation in (None, grid.modulation)
         }
         # The grids that may be added to the data, and their costs.
-        self.added = dict.fromkeys(
-            guess(variables, "added_pilots") if guesses_truth else [], UNUSUAL
-        )
+        self.added = {
+            name: 3.0 if recognise(self.arrays[name]) else UNUSUAL
+            for name in guess(variables, "added_pilots")
+            if guesses_truth or recognise(self.arrays[name])
+        }
         self.added |= dict.fromkeys([*pilots, *in_sent], 1.0)
         self.bits = self._binary("bits")
         self.masks = [name for name in self._binary("mask") if self.arrays[name].any()]
@@ -276,7 +279,10 @@ class Workspace:
         if not found:
             raise self.variables.missing("noise_var", ", or give --noise-var or --snr-db")
         nearest = min(found, key=lambda each: abs(found[each] - _USUAL_SNR_DB))
-        return {each: float(each != nearest) for each in found}
+        rescaled = [
+            k for each in found if each.role == "noise_var" for k in self._before_scaling(each)
+        ]
+        return dict.fromkeys(rescaled, UNUSUAL) | {each: float(each != nearest) for each in found}
 
     def _levels(self, role: str, name: str, frames: int) -> list[Noise]:
         values = tuple(self.arrays[name].astype(float).ravel().tolist())
