@@ -13,24 +13,28 @@ from otfs_bench._calibration import calibration
 from otfs_bench._engines import engine_table
 from otfs_bench._flops import flops_tables
 from otfs_bench._latency import Case, latency_table, measure_latency
+from otfs_bench._matrix_link import MatrixLink
+from otfs_bench._matrix_speed import matrix_table
 from otfs_bench._paper import paper_points, paper_tables
 from otfs_bench._parity import WORKING_SNR_DB
 from otfs_bench._receiver import receiver_tables
 from otfs_bench._report import Row
 from otfs_bench._stages import published_stage_rows, stage_row
-from otfs_bench._sweep import ber_table
+from otfs_bench._sweep import ber_table, open_for
 from otfs_runtime import Link, OtfsError
 from otfs_runtime._backends import find_library
 from otfs_runtime._model import FAMILIES, SHIPPED_NAMES, open_graph, open_model
 from otfs_runtime._progress import progress_bar
 from otfs_runtime._radio import load_for
-from otfs_runtime._signal import check_used, tap_link_settings, unused_settings
+from otfs_runtime._signal import MAX_ANTENNAS, check_used, tap_link_settings, unused_settings
 
 from ._catalog import expand, exported, fingerprint, open_detector, split
 from ._extras import has_torch
 
 _Grid = tuple[int, int]
 _SWEPT = (
+    "waveform",
+    "streams",
     "modulation",
     "profile",
     "guard",
@@ -49,6 +53,14 @@ def _families(links: Sequence[Link]) -> Sequence[str]:
     """Those that can detect on all of `links`."""
     is_new = any(link._has_taps or link.antennas > 1 or link.modulation == "bpsk" for link in links)
     return ("vamp-gnn",) if is_new else FAMILIES
+
+
+def _link(waveform: str | None = None, streams: int | None = None, **fields: Any) -> Link:
+    """Either of the two makes it a matrix. By default it has an antenna for each stream."""
+    if waveform is None and streams is None:
+        return Link(**fields)
+    fields.setdefault("antennas", min(streams or 1, MAX_ANTENNAS))
+    return MatrixLink(waveform=waveform or "otfs", streams=streams or 1, **fields)
 
 
 def _sweep(points: list[Point], state: str, quiet: bool, **settings: Any) -> list[Row]:
@@ -73,10 +85,13 @@ def ber(
         fields = dict(zip(swept, values, strict=True))
         unused = unused_settings(fields["profile"])
         used = {key: value for key, value in fields.items() if key not in unused}
-        links.append(Link(delay_bins=m, doppler_bins=n, idi_taps=idi_taps, **used))
+        links.append(_link(delay_bins=m, doppler_bins=n, idi_taps=idi_taps, **used))
     check_used(swept, swept["profile"])
     if detectors is None:
-        detectors = [*_families(links), "ep", "lmmse", "mfb"]
+        is_matrix = isinstance(links[0], MatrixLink)
+        detectors = (
+            ["vamp-gnn", "ep", "lmmse"] if is_matrix else [*_families(links), "ep", "lmmse", "mfb"]
+        )
     caps = dict.fromkeys(expand(detectors), max_frames)
     return [
         ber_table(
@@ -232,10 +247,15 @@ def llr(
     frames: int,
     seed: int,
     quiet: bool,
+    waveform: str | None = None,
+    streams: int | None = None,
 ) -> list[Table]:
-    links = [Link(modulation=modulation, paths=paths, snr_db=snr) for snr in snr_db]
+    links = [
+        _link(waveform, streams, modulation=modulation, paths=paths, snr_db=snr) for snr in snr_db
+    ]
     cases = [
-        (name, link, open_detector(name, link)) for name, link in product(expand(detectors), links)
+        (name, link, open_for(open_detector, name, link))
+        for name, link in product(expand(detectors), links)
     ]
     with progress_bar(frames * len(cases), "frame", not quiet) as bar:
         rows = [
@@ -250,6 +270,22 @@ def llr(
             rows,
         )
     ]
+
+
+def matrix(
+    waveform: Sequence[str],
+    streams: Sequence[int],
+    grid: Sequence[_Grid],
+    frames: int,
+    seed: int,
+    quiet: bool,
+    **fields: Any,
+) -> list[Table]:
+    links = [
+        _link(kind, count, delay_bins=m, doppler_bins=n, **fields)
+        for kind, count, (m, n) in product(waveform, streams, grid)
+    ]
+    return [matrix_table([k for k in links if isinstance(k, MatrixLink)], frames, seed, not quiet)]
 
 
 def receiver(

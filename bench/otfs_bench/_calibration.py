@@ -4,17 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otfs_runtime import Detector, Link
+from otfs_runtime import Link
 from otfs_runtime._errors import check_count
 
 from ._report import Row
-from ._sweep import chunk_frames
+from ._sweep import ChunkDetector, chunk_frames
 
 _BINS = 8
 
 
 def calibration(
-    detector: Detector,
+    detector: ChunkDetector,
     link: Link,
     frames: int,
     seed: int = 0,
@@ -27,14 +27,13 @@ def calibration(
     check_count("frames", frames, 1, 10**9)
     totals, chunk = np.zeros((3, _BINS)), 0
     while frames > 0:
-        batch = chunk_frames(link, seed, chunk)
-        result = detector._detect(batch.y[:frames], batch.channel[:frames], batch.noise_var)
-        inside = abs(result.llr) < _BINS
-        size, wrong = abs(result.llr[inside]), (result.bits != batch.bits[:frames])[inside]
+        llr, sent = detector(chunk_frames(link, seed, chunk), frames)
+        inside = abs(llr) < _BINS
+        size, wrong = abs(llr[inside]), ((llr < 0) != sent)[inside]
         for total, weights in zip(totals, (None, 1 / (1 + np.exp(size)), wrong), strict=True):
             total += np.bincount(size.astype(int), weights, _BINS)
-        advance(len(result.llr))
-        frames, chunk = frames - len(batch.y), chunk + 1
+        advance(len(llr))
+        frames, chunk = frames - len(llr), chunk + 1
     return [
         {
             "llr": f"{index} to {index + 1}",

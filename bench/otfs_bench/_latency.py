@@ -161,6 +161,11 @@ def _run_and_weigh(case: Case, open_case: OpenCase, seed: int) -> float:
     timer = _Timer(case, open_case(case.detector, case.link, case.threads), seed)
     timer.call()
     timer.call()
+    return peak_mb()
+
+
+def peak_mb() -> float:
+    """This process's peak resident memory."""
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would report the parent's peak
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

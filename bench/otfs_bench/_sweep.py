@@ -9,30 +9,39 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from otfs_runtime import Detector, Frames, Link, OtfsError, Qam
+from otfs_runtime._arrays import Array
 from otfs_runtime._errors import check_count, check_version, require
 from otfs_runtime._files import StrPath, check_writable, write_atomically
 from otfs_runtime._progress import progress_bar
 from otfs_runtime._signal import unused_settings
 
 from ._baselines.bound import GenieDetector
+from ._baselines.streams import stream_detector
 from ._fields import WHOLE
+from ._matrix_link import MatrixLink, StreamDetector, StreamFrame
 from ._report import Row, Table
 from ._tally import Tally
 from ._workers import executor
 
 # Gives the detector of a name for a link. It is sent to the workers, so it must pickle.
 OpenDetector = Callable[[str, Link], Detector]
+# Gives the LLRs and the sent bits of the data in some of a chunk's frames.
+ChunkDetector = Callable[[Any, int | None], tuple[Array, Array]]
 
 _CHUNK = 25
 _STATE_VERSION = 1
 _SAVE_EVERY_S = 2.0
 _FADING_COLUMNS = ("speed_kmh", "carrier_hz", "subcarrier_spacing", "delay_spread_ns")
 _LINK_COLUMNS = (
+    "waveform",
+    "streams",
     "modulation",
     "grid",
     "profile",
@@ -93,27 +102,46 @@ class _Progress:
 
 def wrong_bits(detector: Detector, frames: Frames, count: int | None = None) -> np.ndarray:
     """Which data bits of the first `count` frames a detector gets wrong."""
+    llr, bits = _detect_grids(detector, frames, count)
+    return np.asarray((llr < 0) != bits)
+
+
+def _detect_grids(detector: Detector, frames: Frames, count: int | None) -> tuple[Array, Array]:
     frames = frames._first(count)
     mask = np.ones(frames.y.shape[-2:], bool) if frames.mask is None else frames.mask
     if isinstance(detector, GenieDetector):
         detector.reveal(Qam(detector.spec.modulation).modulate(frames.bits) * mask)
     result = detector._detect(frames.y, frames.channel, frames.noise_var, frames.mask)
-    return np.asarray((result.bits != frames.bits)[:, mask])
+    return result.llr[:, mask], frames.bits[:, mask]
 
 
-def chunk_frames(link: Link, seed: int, chunk: int) -> Frames:
+def _detect_streams(
+    detector: StreamDetector, frames: list[StreamFrame], count: int | None
+) -> tuple[Array, Array]:
+    llr = np.stack([detector(each)[:, each.mask] for each in frames[:count]])
+    return llr, np.stack([each.bits[:, each.mask] for each in frames[:count]])
+
+
+def open_for(open_detector: OpenDetector, name: str, link: Link) -> ChunkDetector:
+    if isinstance(link, MatrixLink):
+        return partial(_detect_streams, stream_detector(name, partial(open_detector, name, link)))
+    return partial(_detect_grids, open_detector(name, link))
+
+
+def chunk_frames(link: Link, seed: int, chunk: int) -> Any:
     """Every SNR and CSI error sees the same bits, channels and noise shape."""
-    return link.simulate(_CHUNK, np.random.default_rng([seed, link.paths, chunk]))
+    simulate = link.simulate_streams if isinstance(link, MatrixLink) else link.simulate
+    return simulate(_CHUNK, np.random.default_rng([seed, link.paths, chunk]))
 
 
 def _count(open_detector: OpenDetector, point: Point, seed: int, chunk: int) -> dict[str, Tally]:
-    detectors = {name: open_detector(name, point.link) for name in point.quota(chunk)}
-    frames = chunk_frames(point.link, seed, chunk)
+    detectors = {name: open_for(open_detector, name, point.link) for name in point.quota(chunk)}
+    frames, tallies = chunk_frames(point.link, seed, chunk), {}
     with require("threadpoolctl", "bench", "a sweep").threadpool_limits(1):
-        return {
-            name: Tally.of(wrong_bits(detectors[name], frames, count))
-            for name, count in point.quota(chunk).items()
-        }
+        for name, count in point.quota(chunk).items():
+            llr, bits = detectors[name](frames, count)
+            tallies[name] = Tally.of((llr < 0) != bits)
+    return tallies
 
 
 def sweep(
@@ -138,7 +166,7 @@ def sweep(
     require("threadpoolctl", "bench", "a sweep")
     for point in points:
         for name in point.caps:
-            open_detector(name, point.link)
+            open_for(open_detector, name, point.link)
     states = [_Progress(point) for point in points]
     key = hashlib.sha256(repr((list(points), seed, fingerprint)).encode()).hexdigest()[:12]
     file = None if state_folder is None else Path(state_folder, f"otfs-sweep-{key}.partial.json")
@@ -219,7 +247,7 @@ def _rows(state: _Progress) -> list[Row]:
         comparable = ep.bit_errors and ep.frames == tally.frames
         ratio = tally.bit_errors / ep.bit_errors if comparable else None
         rows.append(
-            {key: described[key] for key in _LINK_COLUMNS}
+            {key: described[key] for key in _LINK_COLUMNS if key in described}
             | {"detector": name}
             | tally.summary()
             | {"vs_ep": ratio}
@@ -229,12 +257,12 @@ def _rows(state: _Progress) -> list[Row]:
 
 def ber_table(rows: list[Row]) -> Table:
     """`sweep`'s rows. Settings that never change go into the title."""
-    varying = [key for key in _LINK_COLUMNS if len({row[key] for row in rows}) > 1]
+    varying = [key for key in _LINK_COLUMNS if len({row.get(key) for row in rows}) > 1]
     usual = {"guard": Link.guard, "antennas": Link.antennas}
     fixed = [
         f"{key} {rows[0][key]}"
         for key in _LINK_COLUMNS
-        if key not in varying and rows[0][key] not in (None, usual.get(key))
+        if key not in varying and rows[0].get(key) not in (None, usual.get(key))
     ]
     shown = [*varying, "detector", "frames", "frame_errors", "BER", "95% interval"]
     if any(row["vs_ep"] is not None for row in rows):

@@ -8,11 +8,13 @@ from typing import Any
 import click
 
 from otfs_runtime._files import check_output
-from otfs_runtime._signal import PROFILES, WRAPS
+from otfs_runtime._signal import MAX_STREAMS, PROFILES, WRAPS
 
 from . import options
 
 _NAMES = options.Values(click.STRING)
+_WAVEFORM = click.Choice(("otfs", "otsm", "afdm"), case_sensitive=False)
+_STREAMS = click.IntRange(1, MAX_STREAMS)
 _COUNTS = options.Values(options.COUNT)
 
 
@@ -105,6 +107,14 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
     help=", ".join(PROFILES),
 )
 @options.radio(options.Values)
+@click.option(
+    "--waveform", type=options.Values(_WAVEFORM), help="otfs, otsm or afdm, detected as a matrix."
+)
+@click.option(
+    "--streams",
+    type=options.Values(_STREAMS),
+    help="Sent at once, and detected as a matrix. By default each gets an antenna.",
+)
 @click.option("--grid", type=options.Values(options.Grid()), default="64x16")
 @click.option("--idi-taps", type=int, help="Make frames with the paper's truncated model.")
 @click.option(
@@ -197,6 +207,8 @@ def latency(**settings: Any) -> Any:
 @_modulation
 @click.option("--paths", type=options.COUNT, default=4)
 @click.option("--snr-db", type=options.Steps(), default="20")
+@click.option("--waveform", type=_WAVEFORM, help="As for ber.")
+@click.option("--streams", type=_STREAMS, help="As for ber.")
 @click.option("--frames", type=options.COUNT, default=2000)
 @options.seed
 @options.quiet
@@ -204,6 +216,22 @@ def latency(**settings: Any) -> Any:
 def llr(**settings: Any) -> Any:
     """Set the error rate that LLRs claim against the one observed."""
     return _runs().llr(**settings)
+
+
+@bench.command()
+@click.option("--waveform", type=options.Values(_WAVEFORM), default="otfs")
+@click.option("--streams", type=options.Values(_STREAMS), default="1")
+@click.option("--grid", type=options.Values(options.Grid()), default="16x16,64x16,640x16")
+@_modulation
+@click.option("--paths", type=options.COUNT, default=4)
+@click.option("--snr-db", type=float, default=20.0)
+@click.option("--frames", type=options.COUNT, default=20)
+@options.seed
+@options.quiet
+@_reporting(can_plot=False)
+def matrix(**settings: Any) -> Any:
+    """Time and weigh detect_matrix, beside a dense LMMSE solve."""
+    return _runs().matrix(**settings)
 
 
 @bench.command()

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Array, finite, numeric
-from ._backends import MAX_THREADS, NativeBackend, default_instruction_set, usual_effort
+from ._backends import EFFORTS, MAX_THREADS, NativeBackend, default_instruction_set
 from ._detection import Detection, set_misfit
 from ._errors import FitWarning, OtfsError, check_choice, check_count
 from ._files import StrPath
 from ._fit_check import REAL_Y, SHORT_REST, Detect, FitCheck, KeptFrame
-from ._model import ModelFile, open_model
+from ._model import ModelFile, ModelSpec, open_model
 from ._signal import MAX_STREAMS, MODULATIONS, check_matrix_size, check_prior
 
 _VALUES_AT_ONCE = 1 << 22  # of the frames' matrices, on each thread, between looks for Ctrl-C
@@ -100,15 +100,20 @@ class MatrixCall(NamedTuple):
 class MatrixDetector:
     """`detect_matrix` with any `vamp-gnn` model, for callers that judge the fit themselves."""
 
-    def __init__(self, model: StrPath, effort: str | None = None) -> None:
+    def __init__(self, spec: ModelSpec, backend: NativeBackend) -> None:
+        spec._check_takes("a matrix")
+        self.spec, self._backend = spec, backend
+
+    @classmethod
+    def load(cls, model: StrPath, effort: str | None = None) -> "MatrixDetector":
         opened = open_model(model)
         if not isinstance(opened, ModelFile):
             raise OtfsError("model: an engine file cannot take a matrix; give the ONNX model")
-        self.spec = opened.spec
-        self.spec._check_takes("a matrix")
-        self._backend = NativeBackend(
-            self.spec, opened.weights, 1, effort=effort or usual_effort(self.spec)
-        )
+        if effort is not None:
+            check_choice("effort", effort, EFFORTS)
+        spec = opened.spec
+        spec._check_takes("a matrix")
+        return cls(spec, NativeBackend(spec, opened.weights, 1, effort=effort or "adaptive"))
 
     def detect(
         self,
@@ -150,7 +155,7 @@ def _shipped(modulation: str) -> MatrixDetector:
 
 @functools.cache
 def _loaded(modulation: str, _instruction_set: str) -> MatrixDetector:
-    return MatrixDetector(f"vamp-gnn-{modulation}")
+    return MatrixDetector.load(f"vamp-gnn-{modulation}")
 
 
 @functools.lru_cache(32)

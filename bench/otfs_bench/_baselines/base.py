@@ -77,6 +77,13 @@ def posterior(qam: Qam, weights: Array) -> tuple[Array, Array]:
     return mean, np.maximum(second - first**2, 0).sum(0)
 
 
+def bit_llrs(qam: Qam, weights: Array) -> Array:
+    """[..., bits per symbol], from `level_weights`."""
+    ones = qam.labels.T
+    ratio = np.tensordot(1 - ones, weights, 1) / np.tensordot(ones, weights, 1)
+    return np.asarray(np.moveaxis(np.log(ratio).reshape(-1, *weights.shape[2:]), 0, -1))
+
+
 class FrameBackend:
     """Runs an algorithm on one frame after another, in float64."""
 
@@ -92,10 +99,7 @@ class FrameBackend:
                 llr[index], symbols[index] = 0, 0
                 continue
             weights = self._algorithm(problem)
-            ones = self._qam.labels.T
-            ratio = np.tensordot(1 - ones, weights, 1) / np.tensordot(ones, weights, 1)
-            by_bit = np.log(ratio).reshape(-1, *problem.mask.shape) * problem.mask
-            llr[index] = np.moveaxis(by_bit, 0, -1)
+            llr[index] = bit_llrs(self._qam, weights) * problem.mask[..., None]
             symbols[index] = posterior(self._qam, weights)[0] * problem.mask
 
 

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from itertools import cycle
 from typing import Any, NamedTuple
 
-from otfs_runtime import Link
-
+from .._matrix_link import MatrixLink
 from .._report import Row
 
 
@@ -32,6 +31,8 @@ _KNOWN = {
 }
 _SPARE = ("#2ca02c", "#ff7f0e", "#393b79", "#e7298a", "#637939", "#7b4173", "#bd9e39")
 _RADIO = {
+    "waveform": "{}",
+    "streams": "{} streams",
     "guard": "{}",
     "antennas": "{} antennas",
     "speed_kmh": "{} km/h",
@@ -55,7 +56,7 @@ def radio_words(row: Row) -> list[str]:
     return [
         text.format(ascii(row.get(key)).strip("'").removesuffix(".0"))
         for key, text in _RADIO.items()
-        if row.get(key) not in (None, getattr(Link, key))
+        if row.get(key) not in (None, getattr(MatrixLink, key))
     ]
 
 

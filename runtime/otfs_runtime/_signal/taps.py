@@ -1,6 +1,6 @@
 """The signal model. Every channel becomes `Taps`, and only `Taps` acts on samples."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -37,6 +37,18 @@ class Taps(NamedTuple):
     def sources(self) -> Array:
         """[..., K, N·M]: the index of the sent sample that each tap takes."""
         return roll(np.arange(self.values.shape[-1]), self.delays, self.period)
+
+    def matrix(self) -> Any:
+        """Taps [A, S, K, N·M] as a SciPy sparse matrix of A by S blocks."""
+        from scipy.sparse import csr_matrix
+
+        antennas, streams, _, count = shape = self.values.shape
+        rows = np.arange(count) + count * np.arange(antennas)[:, None, None, None]
+        columns = self.sources() + count * np.arange(streams)[:, None, None]
+        places = np.broadcast_to(rows, shape).ravel(), np.broadcast_to(columns, shape).ravel()
+        matrix = csr_matrix((self.values.ravel(), places), (antennas * count, streams * count))
+        matrix.eliminate_zeros()
+        return matrix
 
 
 def roll(values: Array, shifts: Array, period: int) -> Array:

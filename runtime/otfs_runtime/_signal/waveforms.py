@@ -70,14 +70,7 @@ class Waveform:
         antennas, streams, lags, count = taps.values.shape
         nonzeros = antennas * streams * count * (count // size) * min(lags, 2 * size)
         check_matrix_size(antennas * count, streams * count, None if self.is_afdm else nonzeros)
-        shape = taps.values.shape
-        rows = np.arange(count) + count * np.arange(antennas)[:, None, None, None]
-        columns = taps.sources() + count * np.arange(streams)[:, None, None]
-        places = np.broadcast_to(rows, shape).ravel(), np.broadcast_to(columns, shape).ravel()
-        in_time = sparse.csr_matrix(
-            (taps.values.ravel(), places), (antennas * count, streams * count)
-        )
-        in_time.eliminate_zeros()
+        in_time = taps.matrix()
         if self.is_afdm:
             whole = in_time.toarray()
             for _ in range(2):  # (A·(A·G)ᴴ)ᴴ is A·G·Aᴴ

@@ -51,7 +51,7 @@ class DetectorStore:
                 f"backend: these frames are detected as a matrix, which {self._backend} cannot do; "
                 "a graph is for OTFS with one stream, so use native"
             )
-        return MatrixDetector(self._model_for(modulation), self._effort)
+        return MatrixDetector.load(self._model_for(modulation), self._effort)
 
     def _model_for(self, modulation: str) -> StrPath:
         if self._spec is not None and modulation != self._spec.modulation:

@@ -132,8 +132,8 @@ class Search:
         space = self._readings.workspace
         fields = ["modulation", *["noise"] * (not self._guesses_noise), *self._hidden]
         leading = self._readings.leading
-        starts = self._readings.combine(["place", *leading], most=UNUSUAL if leading else math.inf)
-        first = self._best(k for each in starts for k in self._readings.combine(fields, each))
+        bases = self._readings.combine(["place", *leading], most=UNUSUAL if leading else math.inf)
+        first = self._best(k for each in bases for k in self._readings.combine(fields, each))
         if not first:  # the usual guard may not even fit the number of samples
             listed = self._readings.combine(["place", "guard", "length", *fields])
             first = self._best(islice(listed, _MOST_LISTED))
