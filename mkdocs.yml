@@ -33,6 +33,7 @@ nav:
   - Your simulator:
       - conventions.md
       - runtime.md
+      - matrices.md
       - channels.md
       - files.md
       - matlab.md

@@ -14,6 +14,7 @@ _LLR_RUNS = {
     "llr-16qam-8-paths": "16-QAM, 8 paths",
     "llr-qpsk": "QPSK, 4 paths",
     "llr-64qam": "64-QAM, 4 paths",
+    "llr-matrix": "16-QAM, OTSM as a matrix",
 }
 
 
@@ -184,6 +185,11 @@ TABLES: dict[str, Drawer] = {
     "3gpp-profiles": _by_detector("3gpp-profiles", "Profile", lambda row: f"`{row['profile']}`"),
     "guards": _by_detector("guards", "Guard", lambda row: f"`{row['guard']}`"),
     "antennas": _by_detector("antennas", "Antennas", lambda row: str(row["antennas"])),
+    "matrices": _by_detector(
+        "matrices",
+        "Waveform and streams",
+        lambda row: f"{row['waveform'].upper()}, {row['streams']}",
+    ),
     "profiles": profiles,
     "path-counts": path_counts,
     "grids": grids,

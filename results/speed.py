@@ -184,7 +184,23 @@ def neighbours(read: Read) -> str:
     return markdown(("Graph", "Paths", "Neighbours on our channels", "Published"), lines)
 
 
+def matrix_speed(read: Read) -> str:
+    times = ("sparse_ms", "shared_ms", "dense_ms", "lmmse_ms", "added_mb")
+    lines = [
+        (
+            grid(row),
+            number(row["columns"]),
+            number(row["nonzeros"]),
+            *(number(row[k], 1) for k in times),
+        )
+        for row in read("matrix-speed").rows("matrix")
+    ]
+    header = ("Grid", "Columns", "Nonzeros", "Sparse H, ms", "16 frames on one H, ms")
+    return markdown((*header, "Dense H, ms", "Dense LMMSE, ms", "Memory, MB"), lines)
+
+
 TABLES: dict[str, Drawer] = {
+    "matrix-speed": matrix_speed,
     "engines": engines,
     "latency": latency,
     "loads": loads,

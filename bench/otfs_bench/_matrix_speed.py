@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -104,6 +105,8 @@ def _weigh(link: MatrixLink, folder: str, shape: tuple[int, int], noise_var: flo
     )
     h = csr_matrix((data, indices, starts), shape)
     _detect(link, np.ones(link.streams, complex), np.eye(link.streams), 1)  # loads the model
+    with suppress(OSError):  # Linux can forget the peak that loading has left
+        Path("/proc/self/clear_refs").write_text("5")
     before = peak_mb()
     _detect(link, y, h, noise_var)
     return peak_mb() - before

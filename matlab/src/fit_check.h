@@ -24,6 +24,8 @@ struct KeptFrame {
   }
 };
 
+constexpr double kSureBer = 0.02;
+
 struct Fit {
   double misfit, expected_ber;
 };
@@ -52,7 +54,7 @@ class Trials {
   }
 
  private:
-  static constexpr double kLessNoise = 30, kFewErrors = 0.1, kSureBer = 0.02;
+  static constexpr double kLessNoise = 30, kFewErrors = 0.1;
 
   // Names the first modulation from `least` to `most` bits that fits.
   std::string modulation(int least, int most, bool surely) const {

@@ -3,6 +3,14 @@
 
 #include "library.h"
 
+inline double expected_ber(const float* llr, std::size_t count) {
+  double errors = 0, sent = 0;
+  for (std::size_t i = 0; i < count; ++i) {
+    if (llr[i] != 0) errors += 1 / (1 + std::exp(std::abs(llr[i]))), ++sent;
+  }
+  return sent ? errors / sent : 1;
+}
+
 // `spares` holds the trials' detectors, which must not push the caller's own out.
 inline Fit misfit_of(const KeptFrame& frame, Options options, Detectors& spares) {
   options.model.clear(), options.bits_per_symbol = frame.bits_per_symbol;
@@ -21,11 +29,7 @@ inline Fit misfit_of(const KeptFrame& frame, Options options, Detectors& spares)
                              frame.mask,
                              {}},
                             {frame.bits_per_symbol, options}, options);
-  double errors = 0, sent = 0;
-  for (const double each : found.llr) {
-    if (each != 0) errors += 1 / (1 + std::exp(std::abs(each))), ++sent;
-  }
-  return {found.misfit[0], sent ? errors / sent : 1};
+  return {found.misfit[0], expected_ber(found.llr.data(), found.llr.size())};
 }
 
 // Returns the text of a warning, if there is one.
@@ -63,7 +67,10 @@ inline std::string watch(FitCheck& fit, const Batch& batch, const Results& found
     double energy = 0, sent = 0;
     for (std::size_t k = i * symbols; k < (i + 1) * symbols; ++k)
       energy += std::norm(found.means[k]), sent += found.means[k] != 0.0f;
-    const double seen = energy < sent / 2 && found.misfit[i] < 2 ? 0 : found.misfit[i];
+    const bool is_unsure =
+        energy < sent / 2 || (channel.columns && expected_ber(&found.llr[i * symbols * bits],
+                                                              symbols * bits) > kSureBer);
+    const double seen = is_unsure && found.misfit[i] < 2 ? 0 : found.misfit[i];
     const std::string warning = fit.see(seen, samples, keep, again);
     if (!warning.empty()) return warning;
   }

@@ -57,8 +57,10 @@ class FitCheck:
         rest: how many frames are to pass unseen. The caller counts it down.
     """
 
-    def __init__(self, modulation: str, samples: int, rest: int) -> None:
-        self._modulation, self._usual_rest = modulation, rest
+    def __init__(self, modulation: str, samples: int, rest: int, reads_llrs: bool = False) -> None:
+        """If it `reads_llrs`, unsure ones count as a low misfit. A matrix needs that, since its
+        near-exact solves let soft decisions fit a sparser constellation."""
+        self._modulation, self._usual_rest, self._reads_llrs = modulation, rest, reads_llrs
         self._limit = 1 + max(0.25, 5 / math.sqrt(samples))
         self.rest: float = 0
         self._sound = self._high = self._low = self._low_rounds = 0
@@ -82,7 +84,11 @@ class FitCheck:
             if self.rest > 0:
                 self.rest -= count - index
                 break
-            message = self._count(misfit_at(index), functools.partial(frame, index), detector_for)
+            misfit = misfit_at(index)
+            if self._reads_llrs and misfit <= self._limit:
+                llr = result.llr.reshape(count, -1)[index]
+                misfit *= expected_errors(llr[llr != 0]) <= _SURE_BER * np.count_nonzero(llr)
+            message = self._count(misfit, functools.partial(frame, index), detector_for)
         return message
 
     def _count(

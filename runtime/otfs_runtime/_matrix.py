@@ -160,7 +160,7 @@ def _loaded(modulation: str, _instruction_set: str) -> MatrixDetector:
 
 @functools.lru_cache(32)
 def _fit_check(modulation: str, rows: int, _columns: int) -> FitCheck:
-    return FitCheck(modulation, rows, SHORT_REST)
+    return FitCheck(modulation, rows, SHORT_REST, reads_llrs=True)
 
 
 def _checked(

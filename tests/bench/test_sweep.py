@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from otfs_bench import Point, sweep
+from otfs_bench import Point, Report, sweep
+from otfs_bench._matrix_link import MatrixLink
 from otfs_bench._tally import Tally
 from otfs_deploy._catalog import open_detector
 from otfs_runtime import Link, OtfsError
@@ -133,3 +134,49 @@ def test_a_dead_cluster_is_named(monkeypatch, lost, message):
             threading.Timer(1, lambda: cluster.sync(cluster.scheduler.close)).start()
         with pytest.raises(OtfsError, match=message):
             sweep(points, open_detector, scheduler=cluster.scheduler_address)
+
+
+@pytest.mark.parametrize("waveform", ["otfs", "otsm", "afdm"])
+def test_streams_and_waveforms_rank_the_detectors(cli, waveform):
+    flags = f"--waveform {waveform} --streams 2 --grid 16x8 --snr-db 18 --max-frames 25 --workers 1"
+    cli("bench", "ber", *flags.split(), "--json", "a.json", "--plot", "a.svg")
+    rows = {row["detector"]: row for row in Report.read_json("a.json").rows("ber")}
+    ours, ep, lmmse = (rows[name]["bit_errors"] for name in ("vamp-gnn", "ep", "lmmse"))
+    assert 0 < ours < 1.1 * ep < 0.4 * lmmse
+    assert (rows["ep"]["waveform"], rows["ep"]["antennas"], rows["ep"]["bits"]) == (
+        waveform,
+        2,
+        25600,
+    )
+    assert "2 streams" in Path("a.svg").read_text()
+
+
+@pytest.mark.parametrize("guard", ["frame-cp", "slot-zp"])
+def test_one_otfs_stream_gives_the_plain_links_errors(guard):
+    fields = {"delay_bins": 32, "doppler_bins": 8, "snr_db": 12, "guard": guard, "antennas": 2}
+    caps = dict.fromkeys(("vamp-gnn", "ep", "lmmse"), 50)
+    points = [Point(kind(**fields), caps, 100) for kind in (Link, MatrixLink)]
+    rows = sweep(points, open_detector, workers=1)
+    for plain, matrix in zip(rows[:3], rows[3:], strict=True):
+        assert matrix["bits"] == plain["bits"]
+        assert matrix["bit_errors"] == pytest.approx(plain["bit_errors"], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--streams 2 --detectors mp", "is for OTFS with one stream"),
+        ("--streams 2 --detectors amp-gnn --antennas 1", "does not take a matrix"),
+        ("--waveform otsm --grid 16x6", "power of two"),
+        ("--waveform afdm --guard slot-cp", "one prefix for each frame"),
+    ],
+)
+def test_what_a_matrix_link_cannot_do_is_named(cli, flags, words):
+    assert words in cli("bench", "ber", *flags.split(), status=1)
+
+
+def test_the_matrix_benchmark_counts_nonzeros(cli):
+    cli("bench", "matrix", "--grid", "16x8", "--paths", "1", "--frames", "2", "--json", "a.json")
+    (row,) = Report.read_json("a.json").rows("matrix")
+    assert row["nonzeros"] == 128 * 8
+    assert min(row["sparse_ms"], row["shared_ms"], row["dense_ms"], row["lmmse_ms"]) > 0

@@ -7,6 +7,8 @@ import torch
 from deploy.dense_reference import amp_gnn_means, as_real, channel_matrix
 from otfs_bench import baseline
 from otfs_bench._calibration import calibration
+from otfs_bench._sweep import open_for
+from otfs_deploy._catalog import open_detector
 from otfs_deploy._models import build_model, interference
 from otfs_deploy._models.forms import for_target
 from otfs_deploy._models.frame import normalise, to_grid_layout
@@ -146,9 +148,8 @@ def test_no_error_floor(profile):
 
 @pytest.mark.parametrize(("modulation", "snr_db"), [("qpsk", 10), ("16qam", 18), ("64qam", 24)])
 def test_llrs_claim_the_error_rate_that_is_seen(modulation, snr_db):
-    rows = calibration(
-        Detector.load(f"vamp-gnn-{modulation}"), Link(modulation=modulation, snr_db=snr_db), 1500
-    )
+    link = Link(modulation=modulation, snr_db=snr_db)
+    rows = calibration(open_for(open_detector, "vamp-gnn", link), link, 1500)
     assert len(rows) == 8
     assert all(1 / 1.5 < row["ratio"] < 1.5 for row in rows)
 

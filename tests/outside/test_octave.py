@@ -8,7 +8,8 @@ import pytest
 import scipy.io
 
 from c_library import install, needs, only_when_asked
-from otfs_runtime import Channel, Detector, Link, Qam
+from matrices import channel, gaussian, send
+from otfs_runtime import Channel, Detector, Link, Qam, detect_matrix
 from support import FIXTURES, ROOT, run
 
 pytestmark = [only_when_asked, needs("cmake", "octave", "mkoctfile")]
@@ -124,6 +125,65 @@ def test_a_model_file_is_loaded_again_when_it_changes(octave, toolbox):
     assert found["counts"].tolist() == [[2, 6]]
 
 
+def test_a_matrix_gives_pythons_results(octave):
+    rng = np.random.default_rng(0)
+    h = np.stack([gaussian(rng, 30, 24) for _ in range(3)])
+    mask, prior = np.arange(24) % 7 > 0, rng.normal(size=(3, 24, 4))
+    sent = send(rng, h, snr_db=3, frames=(3,), mask=mask)
+    call = f"noise, {UNIT}, 'Streams', 2, 'Mask', mask, 'Prior', prior"
+    found = octave(
+        f"[x, bits, llr, soft, misfit] = otfs_detect(y, H, {call});\n"
+        f"[~, ~, first] = otfs_detect(y(:, 1), sparse(H(:, :, 1)), {call}(:, :, 1));\n"
+        "row = otfs_detect(y(:, 1).', H(:, :, 1), noise);\n"
+        "grid = otfs_detect(1i + eye(2), eye(4), 9);",
+        **{"y": sent.y.T, "H": np.moveaxis(h, 0, 2), "mask": mask, "prior": prior.T},
+        noise=sent.noise_var,
+    )
+    expected = detect_matrix(sent.y, h, sent.noise_var, streams=2, mask=mask, prior=prior)
+    np.testing.assert_allclose(found["llr"], expected.llr.T, atol=0.02)
+    np.testing.assert_allclose(found["first"], expected.llr[0].T, atol=0.02)
+    np.testing.assert_allclose(found["x"], (Qam("16qam").modulate(expected.bits) * mask).T)
+    np.testing.assert_allclose(found["misfit"].ravel(), expected.misfit, rtol=1e-3)
+    assert (found["row"].shape, found["grid"].shape) == ((1, 24), (2, 2))
+
+
+@pytest.mark.parametrize(("modulation", "size"), [("qpsk", 128), ("16qam", 128), ("qpsk", 4)])
+def test_a_matrixs_scale_is_worked_out_on_every_call(octave, modulation, size):
+    """The scale changes twice in one run."""
+    rng, count = np.random.default_rng(0), 60
+    h = np.stack([channel(rng)[0] if size > 4 else gaussian(rng, 6, 4) for _ in range(count)])
+    sent = send(rng, h, modulation, 26, (count,))
+    scales = np.repeat([1, ENERGY[modulation] ** 0.5, 1], count // 3)
+    found = octave(
+        f"for i = 1:{count}\n"
+        f"  x(:, i) = otfs_detect(y(:, i), H(:, :, i), noise(i), 'Modulation', '{modulation}');\n"
+        "end",
+        **{"y": sent.y.T * scales, "H": np.moveaxis(h, 0, 2), "noise": sent.noise_var * scales**2},
+    )
+    assert (abs(found["x"] - sent.x.T * scales) > 1e-9).mean() < 0.002
+    assert "warning" not in found["printed"]
+
+
+@pytest.mark.parametrize(
+    ("scale", "snr_db", "option", "words"),
+    [
+        (3, 25, "", "energy of about 9"),
+        (3, 25, ", 'SymbolEnergy', 9", None),
+        (1, 25, ", 'Modulation', 16", "'Modulation', 4"),
+        (1, -12, "", "give 'UnitAveragePower'"),
+        (1, 25, ", 'UnitAveragePower', false", "'UnitAveragePower', true"),
+    ],
+)
+def test_a_scale_that_cannot_be_told_asks_for_its_option(octave, scale, snr_db, option, words):
+    rng = np.random.default_rng(0)
+    sent = send(rng, channel(rng)[0], "qpsk", snr_db, (20,))
+    found = octave(
+        f"for i = 1:20, otfs_detect(y(:, i), H, noise, 'Modulation', 4{option}); end",
+        **{"y": sent.y.T * scale, "H": sent.h, "noise": sent.noise_var * scale**2},
+    )
+    assert "warning" not in found["printed"] if words is None else words in found["printed"]
+
+
 GOOD = "y, [1 1], [0 1], [0 1], 0.1, 'Layout', 'MN'"
 BAD_CALLS = {
     "": "usage: ",
@@ -155,6 +215,18 @@ BAD_CALLS = {
     "y, 1:65, 0 * (1:65), 0 * (1:65), 1, 'Layout', 'MN'": "more than 64 paths",
     "y, ones(2, 32), 1, 'Layout', 'MN'": "taps: must be 32 samples by L delays",
     "y, ones(32, 2), 1, 'Layout', 'MN', 'DopplerPhase', 'received'": "applies to paths",
+    "y, ones(32, 2), 1": "If the channel is taps, give 'Layout'",
+    "y, eye(32), 1, 'Layout', 'MN'": "leave it out if the channel is a matrix",
+    "y(:), eye(31), 1": "y: must have a row for each of the 31 rows",
+    "y(:), NaN(32), 1": "h: holds NaN",
+    "y(:), sparse(32, 600000), 1": "each side must be",
+    "y(:), ones(32, 32, 2), 1": "H: must be one matrix",
+    "y(:), eye(32), -1": "noise_var: must not be negative",
+    "y(:), eye(32), 1, 'Streams', 3": "does not divide",
+    "y(:), eye(32), 1, 'Wrap', 'slot'": "Wrap: is for paths or taps",
+    "y(:), eye(32), 1, 'Mask', [1 0]": "Mask: must be a value for each column",
+    "y(:), eye(32), 1, 'SymbolEnergy', -1": "SymbolEnergy: must be one positive",
+    f"{GOOD}, 'Streams', 2": "Streams: needs the channel as a matrix",
 }
 
 
@@ -173,8 +245,9 @@ def test_the_example_and_the_manual(octave):
     assert 0.2 > low > middle > high
     assert high < 5e-3
     manual = re.findall(r"```matlab\n(.*?)```", (ROOT / "docs/matlab.md").read_text(), re.DOTALL)
-    (block,) = (each for each in manual if "% prints" in each)
-    assert octave(block)["printed"].startswith(re.search(r"% prints: (.*)", block)[1])
+    first, second = (each for each in manual if "% prints" in each)
+    for block in (first, second):
+        assert octave(block)["printed"].startswith(re.search(r"% prints: (.*)", block)[1])
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import onnx
 import pytest
+from scipy import sparse
 
 from c_library import install, needs
-from otfs_runtime import Channel, Detector, Link, ModelSpec
+from matrices import gaussian, send
+from otfs_runtime import Channel, Detector, Link, ModelSpec, detect_matrix
 from otfs_runtime._model.loading import open_graph
 from otfs_runtime._model.locating import SHIPPED_NAMES
 from otfs_runtime._model.model_file import FORMAT_VERSION, model_metadata
@@ -49,6 +51,10 @@ Input = struct(
     *((c.c_size_t, "frames"), (Array, "y noise_var")),
     *((c.c_size_t, "path_count"), (Array, "gains delays dopplers")),
     *((c.c_size_t, "tap_count"), (Array, "taps"), (c.c_int, "wrap"), (Array, "mask prior")),
+)
+MatrixInput = struct(
+    *((c.c_size_t, "frames rows columns"), (Array, "y noise_var"), (c.c_int, "order")),
+    *((Array, "values starts indices"), (c.c_int, "streams"), (Array, "mask prior")),
 )
 Output = struct(
     *((c.c_void_p, "bits llr"), (c.c_size_t, "bit_count")),
@@ -88,13 +94,18 @@ class Library:
         arrays = {k: np.ascontiguousarray(v) for k, v in given.items() if isinstance(v, np.ndarray)}
         for name, array in arrays.items():
             fields[name] = Array(array.ctypes.data, array.size, 1 + TYPES.index(array.dtype.name))
-        shape = (len(given["y"]), info.doppler_bins, info.delay_bins, info.bits_per_symbol)
+        is_matrix = "columns" in given
+        cells = (given["columns"],) if is_matrix else (info.doppler_bins, info.delay_bins)
+        shape = (len(given["y"]), *cells, info.bits_per_symbol)
         bits, llr = np.zeros(shape, np.uint8), np.zeros(shape, np.float32)
         symbols = np.zeros(shape[:-1], np.complex64)
         results = {"bits": bits, "llr": llr, "symbols": symbols}
         room = {name: array.ctypes.data for name, array in results.items()}
         room |= {"bit_count": bits.size, "symbol_count": symbols.size} | output
-        self.check(self.c.otfs_detect(detector, c.byref(Input(**fields)), c.byref(Output(**room))))
+        call, kind = (
+            (self.c.otfs_detect_matrix, MatrixInput) if is_matrix else (self.c.otfs_detect, Input)
+        )
+        self.check(call(detector, c.byref(kind(**fields)), c.byref(Output(**room))))
         return dataclasses.make_dataclass("Result", results)(**results)
 
 
@@ -164,6 +175,44 @@ def test_every_option_and_input(library, guard, effort):
     assert_same(library.detect(detector, given), expected)
     only_bits = library.detect(detector, given, llr=None, symbols=None)
     np.testing.assert_array_equal(only_bits.bits, expected.bits)
+
+
+def test_a_matrix_in_each_form_between_frames_of_paths(library):
+    rng = np.random.default_rng(0)
+    h = gaussian(rng, 50, 40) * (rng.random((50, 40)) < 0.1) + np.eye(50, 40)
+    sent, prior = send(rng, h, frames=(3,)), rng.normal(size=(3, 40, 4))
+    options = {"streams": 2, "mask": (np.arange(40) > 0).astype(np.uint8), "prior": prior}
+    expected = detect_matrix(sent.y, h, sent.noise_var, **options)
+    given = {"frames": 3, "rows": 50, "columns": 40, "y": sent.y} | options
+    given["noise_var"] = np.array(sent.noise_var)
+    packed = sparse.csc_matrix(h)
+    pattern = {
+        "values": packed.data,
+        "starts": packed.indptr,
+        "indices": packed.indices,
+        "order": 1,
+    }
+    detector = library.create(library.models / "vamp-gnn-16qam.onnx", Options(threads=2))
+    frames = Link().simulate(2)
+    for form in ({"values": h}, {"values": h.T, "order": 1}, pattern):
+        np.testing.assert_allclose(
+            library.detect(detector, given | form).llr, expected.llr, atol=0.02
+        )
+        assert_same(library.detect(detector, fields_of(frames)), detect(Detector.load(), frames))
+    for change, message in (
+        ({"indices": packed.indices[::-1]}, "must rise"),
+        ({"indices": packed.indices + 1}, "must rise, from 0 to 49"),
+        ({"starts": packed.indptr[:-1]}, "must have 41 elements"),
+        ({"starts": packed.indptr + 1}, "starts must rise from 0"),
+        ({"starts": packed.indptr.astype(np.int64)}, "must both be"),
+        ({"values": packed.data[1:]}, "h: has"),
+        ({"order": 2}, "order: must be"),
+        ({"rows": 2**40}, "each side"),
+    ):
+        with pytest.raises(RefusedError, match=message):
+            library.detect(detector, given | pattern | change)
+    with pytest.raises(RefusedError, match="does not take a matrix"):
+        library.detect(library.create(library.models / "amp-gnn-16qam.onnx"), given | pattern)
 
 
 def test_the_misfit_is_pythons(library):

@@ -178,6 +178,12 @@ def afdm(d):
     return waveform(d, "afdm")
 
 
+def afdm_in_time(d):
+    g = in_time(*draw_paths(d.rng), d.count, CHIRPS["c1"])
+    s = d.send(g @ modem("afdm", *d.grid).conj().T)
+    return {"r": s.y, "H": g, "x": s.x} | CHIRPS
+
+
 def plain(d):
     return waveform(d, "otfs")
 
@@ -186,7 +192,7 @@ KINDS = [
     *(matrix, matrix_for_grids, matrix_for_each_frame, tall_matrix, transposed_matrix),
     *(matrix_in_time, matrix_in_slots, impulse_response, response_grid, scaled_samples),
     *(added_pilots, added_pilots_in_x, streams, more_antennas, other_signs, forward_dft, centred),
-    *(otsm, natural_otsm, afdm, plain),
+    *(otsm, natural_otsm, afdm, afdm_in_time, plain),
 ]
 
 
@@ -301,6 +307,9 @@ def test_a_signal_before_the_noise_is_not_taken_for_y(tmp_path):
     result = detect_file(save(variables, "npz", tmp_path))
     assert "--var y=b" in result.notes[0]
     assert result.bit_errors > 0
+    variables = {"a": 1.3 * s.h @ s.x, "H": s.h, "x": s.x, "N0": s.noise_var}
+    with pytest.raises(OtfsError, match="no variable for y"):
+        detect_file(save(variables, "npz", tmp_path))
 
 
 def test_a_real_array_is_never_the_samples(tmp_path):

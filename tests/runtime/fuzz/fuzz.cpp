@@ -179,6 +179,54 @@ void run_frames(otfs::Runner& runner) {
   allocations_while_warm += allocations - before;
 }
 
+void run_matrix(otfs::Runner& runner) {
+  const otfs::Model& model = runner.model();
+  const bool wild = !between(0, 3);
+  otfs_matrix_input in{};
+  in.frames = 2, in.streams = between(0, 1) ? between(0, 1) : between(2, 16);
+  in.rows = between(1, 70),
+  in.columns = std::max(in.streams, 1) * between(1, 140 / (in.streams + 1));
+  in.order = between(0, 1);
+  const int lines = static_cast<int>(in.order ? in.columns : in.rows),
+            length = static_cast<int>(in.order ? in.rows : in.columns),
+            rarity = between(0, 1) * between(0, 30);
+  std::vector<std::int32_t> starts{0}, indices;
+  for (int line = 0; line < lines; ++line) {
+    for (int i = 0; i < length; ++i) {
+      if (!between(0, rarity)) indices.push_back(i);
+    }
+    starts.push_back(static_cast<std::int32_t>(indices.size()));
+  }
+  const std::size_t stored = indices.size(), bits = in.columns * model.axes * model.axis_bits;
+  if (wild && stored && between(0, 1)) {
+    std::vector<std::int32_t>& spoiled = between(0, 1) ? starts : indices;
+    spoiled[place_in(spoiled)] = one_of({-1, 0, length, INT32_MAX, INT32_MIN});
+  }
+  starts.shrink_to_fit(), indices.shrink_to_fit();
+  if (rarity) {
+    in.starts = {starts.data(), starts.size(), OTFS_INT32};
+    in.indices = {indices.data(), stored, OTFS_INT32};
+  }
+  const auto draw = [&] { return wild && !between(0, 3000) ? nasty() : around(1); };
+  const auto some = [](std::size_t count) { return count * between(1, 2); };
+  const float spread = between(0, 1) * 40.0f;
+  const Tensor y(2 * in.rows, true, draw),
+      values(some(stored), true, [&] { return draw() * std::exp(around(spread)); }),
+      noise(some(1), false, [] { return between(0, 1) * std::fabs(around(1)); }),
+      mask(some(in.columns), false, [] { return between(0, 1); }),
+      prior(some(bits), false, [] { return around(30); });
+  in.y = y.array(), in.values = values.array(), in.noise_var = noise.array();
+  if (between(0, 1)) in.mask = mask.array();
+  if (between(0, 1)) in.prior = prior.array();
+  std::vector<std::uint8_t> decided(2 * bits);
+  std::vector<float> llr(between(0, 1) * 2 * bits), means(between(0, 1) * 4 * in.columns),
+      misfit(2);
+  const otfs_output out{sizeof out,   decided.data(), llr.data(),    2 * bits,
+                        means.data(), 2 * in.columns, misfit.data(), 2};
+  runner.run(otfs::MatrixRequest(model, in, out), between(1, 2), between(1, 2));
+  if (!std::isfinite(misfit[0] + misfit[1])) std::abort();
+}
+
 }  // namespace
 
 int main(int, char** arguments) {
@@ -194,9 +242,9 @@ int main(int, char** arguments) {
       try {
         const bool adaptive = between(0, d.spec.family == "vamp-gnn");
         otfs::Runner runner(d, adaptive, sets[(trial + variant) % sets.size()]->name);
-        for (int batch = 0; batch < 2; ++batch) {  // the second finds a used workspace
+        for (int batch = 0; batch < 3; ++batch) {  // the later ones find a used workspace
           try {
-            run_frames(runner), ++ran;
+            batch == 1 ? run_matrix(runner) : run_frames(runner), ++ran;
           } catch (const std::invalid_argument&) {
             ++refused;
           }

@@ -67,9 +67,7 @@ def read_medium(readings: Readings, reading: Reading, part: slice) -> tuple[Medi
         ), 0
     waveform = waveform_of(reading)
     if waveform.is_afdm:
-        return TapMedium(
-            shape, waveform.behind_prefix(_afdm_taps(readings, reading, part)), None, None, waveform
-        ), 0
+        return TapMedium(shape, _afdm_taps(readings, reading, part), None, None, waveform), 0
     channel, rest, shift = _read_channel(readings, reading, part)
     check_channel(channel, (len(frames) * source.streams, slots, size), shape[0])
     if reading.subcarriers == "centred":
@@ -117,7 +115,11 @@ def _read_paths(readings: Readings, reading: Reading, part: slice) -> tuple[Arra
 
 
 def _afdm_taps(readings: Readings, reading: Reading, part: slice) -> Taps:
-    count = reading.place.grid[0]
+    count, band, modem = reading.place.grid[0], reading.source.band, waveform_of(reading)
+    if band:
+        values = _some(readings.paths(reading)[0], reading, part)[..., -count:]
+        taps = Taps(values, band.first_lag + np.arange(values.shape[-2]), count)
+        return taps if band.wrap else modem.behind_prefix(taps)
     gains, delays, dopplers = _read_paths(readings, reading, part)
     if (delays % 1).any() or delays.max() >= count or gains.shape[-1] * count > MAX_TAP_VALUES:
         raise OtfsError(
@@ -125,7 +127,8 @@ def _afdm_taps(readings: Readings, reading: Reading, part: slice) -> Taps:
         )
     sent = np.arange(count) - delays[..., None]
     turns = dopplers[..., None] * (sent % count if reading.guard[1] == "added" else sent) / count
-    return Taps(gains[..., None] * np.exp(2j * np.pi * turns), delays.astype(int), count)
+    values = gains[..., None] * np.exp(2j * np.pi * turns)
+    return modem.behind_prefix(Taps(values, delays.astype(int), count))
 
 
 def _read_channel(readings: Readings, reading: Reading, part: slice) -> StoredChannel:

@@ -1,7 +1,8 @@
 """The families of readings beside plain OTFS. Each differs from it in a few of its options."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from ..._errors import OtfsError
 from .axes import Placement, squeezed, vector_placements
@@ -45,17 +46,8 @@ class MirroredReadings(Readings):
     is_speculative = True
 
     def _find_sources(self, place: Placement) -> Found:
-        found = (
-            self._finder.responses(place)
-            if self._finder.allows("matrix", "taps", "response")
-            else {}
-        )
-        try:
-            return super()._find_sources(place) | {k: v + UNUSUAL for k, v in found.items()}
-        except OtfsError:
-            if found and not super()._may_estimate():
-                return found
-            raise
+        others = {} if super()._may_estimate() else self._finder.responses(place)
+        return _either(functools.partial(super()._find_sources, place), others)
 
     def _isfft_options(self, _: Reading) -> Options:
         return dict.fromkeys(MIRRORS, _SLIGHT) | {"usual": 0}
@@ -77,13 +69,7 @@ class OtsmReadings(StoredOnly):
         return {k: v for k, v in places.items() if self._given.waveform or _has_walsh(k)}
 
     def _find_sources(self, place: Placement) -> Found:
-        in_time = {k: v + UNUSUAL for k, v in self._finder.responses(place).items() if k.band}
-        try:
-            return super()._find_sources(place) | in_time
-        except OtfsError:
-            if in_time:
-                return in_time
-            raise
+        return _either(functools.partial(super()._find_sources, place), self._finder.in_time(place))
 
     def _waveform_options(self, _: Reading) -> Options:
         return {"otsm": 0, "otsm-natural": 0}
@@ -151,7 +137,10 @@ class AfdmReadings(StoredOnly):
         return found
 
     def _find_sources(self, place: Placement) -> Found:
-        return self._finder.paths(place, PATH_LAYOUTS) if self._finder.allows(*PATH_ROLES) else {}
+        paths = functools.partial(self._finder.paths, place, PATH_LAYOUTS)
+        return _either(
+            paths if self._finder.allows(*PATH_ROLES) else dict, self._finder.in_time(place)
+        )
 
     def _numbers(self, role: str) -> dict[str, float]:
         arrays = {name: self.workspace.arrays[name] for name in self.workspace.usable(role)}
@@ -188,7 +177,9 @@ class AfdmReadings(StoredOnly):
     def _transform_options(self, _: Reading) -> Options:
         return {"unitary": 0}
 
-    def _doppler_unit_options(self, _: Reading) -> Options:
+    def _doppler_unit_options(self, reading: Reading) -> Options:
+        if not reading.source.has_paths:
+            return {"bins": 0}
         has_spacing = self.workspace.rates(1)[0] is not None
         return {"bins": 0, "sample": UNUSUAL} | ({"hz": UNUSUAL} if has_spacing else {})
 
@@ -258,6 +249,15 @@ class MatrixReadings(StoredOnly):
 
     def _length_options(self, _: Reading) -> Options:
         return {0: 0}
+
+
+def _either(find_usual: Callable[[], Found], others: Found) -> Found:
+    try:
+        return find_usual() | {source: cost + UNUSUAL for source, cost in others.items()}
+    except OtfsError:
+        if not others:
+            raise
+        return others
 
 
 def _has_paths_inside(source: Source) -> bool:

@@ -97,7 +97,7 @@ def band_of(matrix: StoredMatrix, grid: tuple[int, int]) -> tuple[Band, Array] |
     windows = {wrap: _window((rows - columns) % each, each) for wrap, each in periods.items()}
     wrap = min(windows, key=lambda each: windows[each][1])
     first, length = windows[wrap]
-    if length > size or length * count > MAX_TAP_VALUES:
+    if length > min(size, count // 2) or length * count > MAX_TAP_VALUES:
         return None
     taps = np.zeros((matrix.frames, length, count), complex)
     lags = (rows - columns - first) % periods[wrap]

@@ -307,12 +307,8 @@ class Search:
         name, y = reading.place.name, frames.y
         if not self._readings.workspace.is_guess(name, "y", "samples"):
             return
-        is_noiseless = (power(y - frames.through(symbols)) < _NOISELESS * power(y)).all()
-        likeness = abs(np.vdot(y, symbols)) ** 2 if y.size == symbols.size else 0
-        if (
-            is_noiseless
-            or likeness > _EQUALISED * y.size**2 * power(y).mean() * power(symbols).mean()
-        ):
+        is_noiseless = 1 - _likeness(y, frames.through(symbols)) < _NOISELESS
+        if is_noiseless or (y.size == symbols.size and _likeness(y, symbols) > _EQUALISED):
             raise OtfsError(f"y: {name} does not look like what was received")
 
     def _saved_by_bits(self, reading: Reading, found: Detected) -> tuple[float, bool]:
@@ -325,3 +321,9 @@ class Search:
             return 0.0, False
         count = int(mask.sum()) * llr.shape[-1]
         return saving(count, stored.errors), is_too_many(stored.errors, llr[mask])
+
+
+def _likeness(first: Array, second: Array) -> float:
+    """The squared correlation."""
+    powers = np.vdot(first, first).real * np.vdot(second, second).real
+    return float(abs(np.vdot(first, second)) ** 2 / (powers + 1e-300))

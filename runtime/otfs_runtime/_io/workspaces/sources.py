@@ -161,9 +161,9 @@ class Sources:
 
     def responses(self, place: Placement) -> Found:
         """A matrix in time, a static impulse response, or a grid of gains."""
-        return self._in_time(place) | self._static(place) | self._grids(place)
+        return self.in_time(place) | self._static(place) | self._grids(place)
 
-    def _in_time(self, place: Placement) -> Found:
+    def in_time(self, place: Placement) -> Found:
         found: Found = {}
         size, slots = place.grid
         for each in self.matrices(place.size("B")) if place.size("A") == 1 else []:
