@@ -94,7 +94,8 @@ ADOPTED = {
     "Doppler sign": ({"dopplers": -DOPPLERS}, "--doppler-sign minus"),
     "delays from 1": ({"delays": DELAYS + 1}, "--first-delay 1"),
     "two candidates": ({"y": Y[::-1], "rxGrid": Y}, "--var y=rxGrid"),
-    "no name fits": (renamed(gains="zeta"), "--var gains=zeta"),
+    "no name for the gains": (renamed(gains="zeta"), "--var gains=zeta"),
+    "no name for the delays": (renamed(delays="zeta"), "--var delays=zeta"),
     "MathWorks noise": ({"noise_var": NOISE / (64**2 * 16)}, "--transform mathworks"),
     "MathWorks samples": (
         {"y": None, "rx": to_samples(Y) / 256, "noise_var": NOISE / 256**2},
@@ -117,7 +118,6 @@ NEEDS_A_FLAG = {
     "Hz": ({"dopplers": DOPPLERS * 1875}, 1, "--doppler-unit hz", "--subcarrier-spacing 30e3"),
     "seconds": ({"delays": DELAYS / 1.92e6}, 1, "--sample-rate", "1.92e6"),
     "dB as a variance": ({"noise_var": 24}, 1, "--var snr_db=", None),
-    "no name fits": (renamed(delays="zeta"), 1, "--var delays=", None),
     "inexact gains": ({"gains": GAINS + 0.08}, 3, "--refine", None),
 }
 

@@ -251,12 +251,14 @@ def _choose_scale(
     nearest = usual[0]
     if measured > 0:
         nearest = min(usual, key=lambda each: abs(math.log(each / measured)))
-    if reading.scale != "measured" and not abs(math.log(measured / nearest)) > math.log(_FAR_OFF):
+    size, slots = reading.place.grid
+    gains = [1.0, *[size * slots**0.5] * ("T" in reading.place.layout)]  # of the known transforms
+    misses = [abs(math.log(measured * gain / each)) for gain in gains for each in usual]
+    if reading.scale != "measured" and not min(misses) > math.log(_FAR_OFF):
         return nearest
     if not abs(math.log(measured / nearest)) > 0.05 + 2 / math.sqrt(frames.y.size):
         return nearest
     # A transform that is not unitary leaves a factor of M, N or their roots.
-    size, slots = reading.place.grid
     powers = (-1, -0.5, 0, 0.5, 1)
     factors = [each * size**m * slots**n for each in usual for m in powers for n in powers]
     best = min(factors, key=lambda each: abs(math.log(each / measured)))

@@ -75,14 +75,14 @@ def stored_matrices(space: Workspace) -> list[StoredMatrix]:
     return sorted(found, key=lambda each: space.is_guess(each.name, "matrix"))
 
 
-class Band(NamedTuple):
+class Diagonals(NamedTuple):
     """Where a matrix in time has its taps. `wrap` is None if it holds the guards' samples too."""
 
     wrap: str | None
     first_lag: int
 
 
-def band_of(matrix: StoredMatrix, grid: tuple[int, int]) -> tuple[Band, Array] | None:
+def band_of(matrix: StoredMatrix, grid: tuple[int, int]) -> tuple[Diagonals, Array] | None:
     """The taps [B, L, T], if all the entries lie on at most M diagonals that follow each other."""
     size, count = grid[0], matrix.shape[0]
     peaks = abs(matrix.values).max(0) if matrix.values.ndim == 3 else abs(matrix.values)
@@ -103,7 +103,7 @@ def band_of(matrix: StoredMatrix, grid: tuple[int, int]) -> tuple[Band, Array] |
     lags = (rows - columns - first) % periods[wrap]
     for frame, each in enumerate(taps):
         each[lags, rows] = np.asarray(matrix.of(frame)[rows, columns]).ravel()
-    return Band(wrap, first), taps
+    return Diagonals(wrap, first), taps
 
 
 def _window(lags: Array, period: int) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from ..._errors import OtfsError
 from ..._signal import MAX_STREAMS, MAX_TAP_VALUES
 from .axes import Placement, arrange_paths, arrange_taps, grid_placements, squeezed
 from .conventions import PATH_LAYOUTS, STREAM_LAYOUTS
-from .matrices import Band, StoredMatrix, band_of, stored_matrices
+from .matrices import Diagonals, StoredMatrix, band_of, stored_matrices
 from .workspace import UNUSUAL, Workspace
 
 PATH_ROLES = ("gains", "delays", "dopplers", "dopplers_hz")
@@ -43,8 +43,8 @@ class Source(NamedTuple):
         return self.form == "paths"
 
     @property
-    def band(self) -> Band | None:
-        return self.variant if isinstance(self.variant, Band) else None
+    def band(self) -> Diagonals | None:
+        return self.variant if isinstance(self.variant, Diagonals) else None
 
 
 ESTIMATED = Source("estimated")
