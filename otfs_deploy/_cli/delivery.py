@@ -22,6 +22,7 @@ def report_delivery(delivery: Delivery, was_chosen: bool) -> bool:
         click.echo(
             f"wrote {delivery.path}: all {delivery.total} bytes of file {delivery.file_id:08x}"
             + f", though {delivery.failed} frames failed their CRC" * bool(delivery.failed)
+            + f"; {delivery.repaired} frames were repaired" * bool(delivery.repaired)
         )
     elif delivery.path:
         for frames, places in delivery.lost:
@@ -44,6 +45,8 @@ def report_delivery(delivery: Delivery, was_chosen: bool) -> bool:
             f"no payload is written, since all {delivery.failed} frames fail their CRC; they are "
             "too noisy, in another format, or not from `otfs-deploy transmit`"
         )
+    if delivery.obstacle:
+        _warn(delivery.obstacle)
     if delivery.others and not (was_chosen and delivery.path):
         others = ", ".join(f"{each:08x}" for each in delivery.others)
         _warn(f"the recording holds other files ({others}); choose one with --payload-id")

@@ -73,6 +73,18 @@ class Steps(_Type):
         )
 
 
+class Ratio(_Type):
+    name = "a/b, a number or a percentage"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        text = str(value).strip()
+        try:
+            top, slash, bottom = text.removesuffix("%").partition("/")
+            return float(top) / (float(bottom) if slash else 1) / (100 if text.endswith("%") else 1)
+        except (ValueError, ZeroDivisionError):
+            self.fail(f"{value!r} is not a ratio, such as 1/2, 0.5 or 50%", param, ctx)
+
+
 class Span(_Type):
     name = "low:high"
 

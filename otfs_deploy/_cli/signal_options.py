@@ -109,6 +109,11 @@ format_options = options.together(
         "--samples-per-symbol", type=int, help="Above 1, a root-raised-cosine pulse.  [default: 1]"
     ),
     click.option("--rolloff", type=float, help="Of that pulse.  [default: 0.25]"),
+    click.option(
+        "--code-rate",
+        type=options.Ratio(),
+        help="Of the LDPC code, from 1/3 to 5/6.  [default: no code]",
+    ),
     click.option("--sample-rate", type=float, help="The transmitter's, in Hz.  [default: 1.92e6]"),
     click.option("--recording-rate", type=float, help="The recording's, in Hz, if it differs."),
     click.option("--raw", type=click.Choice(RAW_CHOICES), help="The type of the samples."),

@@ -19,6 +19,15 @@ from .signal_options import check_rolloff, format_fields, format_options, guard
     required=True,
     help="The recording: .sigmf-meta, .cf32, .ci16, .ci8, .cu8, .wav, .npy, .npz, .mat or -.",
 )
+@click.option(
+    "--repair",
+    type=options.Ratio(),
+    default=0.0,
+    help="Add so many repair frames, such as 20%, to make up for any lost ones.",
+)
+@click.option(
+    "--level-db", type=float, help="Floats: the data's mean power over full scale.  [default: 0]"
+)
 @format_options
 @guard
 @options.quiet

@@ -61,6 +61,7 @@ struct Insight {
   // iterations resume there, from the means in `re` and `im`, which have that `variance`.
   bool is_draft;
   int first_iteration;
+  int most_iterations;  // zero for the model's own number
 
   float *re, *im;  // the linear stage's estimate of each symbol
   float variance;  // of that estimate, on each axis

@@ -79,6 +79,7 @@ class Stream:
         slack: int,
         passes: int,
         threads: int,
+        code: object | None,
     ) -> None: ...
     def push(self, samples: Array | None, wait: bool, reports: list[tuple[Any, ...]]) -> None: ...
     @property
@@ -86,6 +87,9 @@ class Stream:
     @property
     def search_ns(self) -> float: ...
 
+def decode(
+    code: object, llr: Array, iterations: int, instruction_set: str, /
+) -> tuple[bytearray, bytearray]: ...
 def estimate_rows(tables: Tables, symbols: Array, /) -> tuple[Any, ...] | None: ...
 def estimate_gains(
     detector: Detector,

@@ -10,6 +10,7 @@ RADIO = ROOT / "runtime/kernel/radio"
 BELOW = {
     "math": set(),
     "tables": {"math"},
+    "coding": {"math"},
     "sync": {"math", "tables"},
     "estimation": {"math", "tables"},
     "detection": {"math", "tables", "estimation"},

@@ -41,7 +41,7 @@ def by_the_manual(version=1):
 def test_the_layout_of_a_frame_and_its_version():
     np.testing.assert_array_equal(frames_of(b"hello", Framing(256)), [by_the_manual()])
     with pytest.raises(OtfsError, match="upgrade"):
-        Framing(256).unpack(by_the_manual(version=2))
+        Framing(256).unpack(by_the_manual(version=3))
 
 
 def test_no_flipped_bit_passes_and_spare_bits_do_not_matter():

@@ -20,9 +20,10 @@ namespace otfs::radio {
 namespace {
 
 template <class T>
-constexpr int kType = std::is_same_v<T, Cx>      ? OTFS_COMPLEX64
-                      : std::is_same_v<T, float> ? OTFS_FLOAT32
-                                                 : OTFS_INT32;
+constexpr int kType = std::is_same_v<T, Cx>             ? OTFS_COMPLEX64
+                      : std::is_same_v<T, float>        ? OTFS_FLOAT32
+                      : std::is_same_v<T, std::uint8_t> ? OTFS_UINT8
+                                                        : OTFS_INT32;
 
 template <class T>
 const T* elements(const char* name, const Buffer& buffer) {
@@ -57,6 +58,46 @@ void make_tables(Tables* tables, nb::handle given, const std::string& instructio
               reals("times"), reals("heard"), count("preamble"), count("max_delay"), count("reach"),
               whole("blocks"), count("prefix"), count("suffix"), count("tail"), std::move(spreads)},
              vectors_for(instruction_set));
+}
+
+// `given` is an LdpcCode of otfs_runtime/_radio/air/ldpc.py.
+Code code_from(nb::handle given, std::size_t coded_bits) {
+  const auto whole = [&](const char* name) { return copied<int>(name, given.attr(name)); };
+  const auto count = [&](const char* name) { return nb::cast<int>(given.attr(name)); };
+  const auto crc = [&](const char* name) { return nb::cast<std::uint32_t>(given.attr(name)); };
+  const Code code{count("message_bits"),
+                  count("blocks"),
+                  count("block_bits"),
+                  count("lifting"),
+                  count("message_columns"),
+                  count("width"),
+                  crc("message_crc"),
+                  crc("block_crc"),
+                  whole("rows"),
+                  whole("columns"),
+                  whole("shifts"),
+                  whole("places"),
+                  copied<std::uint8_t>("flips", given.attr("flips"))};
+  code.check(coded_bits);
+  return code;
+}
+
+// The decoder alone, for LLRs [B, coded bits]: the messages' LLRs, and whether each CRC holds.
+nb::tuple decode(nb::handle given, nb::handle llr, int iterations,
+                 const std::string& instruction_set) {
+  const Buffer buffer("llr", llr);
+  const Code code = code_from(given, buffer.length(1));
+  const float* const frames = elements<float>("llr", buffer);
+  Decoder decoder(code, vectors_for(instruction_set));
+  std::vector<float> message, messages;
+  std::vector<std::uint8_t> verdicts;
+  for (std::size_t at = 0; at < buffer.count(); at += code.places.size()) {
+    decoder.reset();
+    verdicts.push_back(decoder.decode(frames + at, iterations));
+    decoder.write_message(message);
+    messages.insert(messages.end(), message.begin(), message.end());
+  }
+  return nb::make_tuple(bytes_of(messages), bytes_of(verdicts));
 }
 
 // `run` is a BatchRun of otfs_runtime/_radio/taps/detectors.py, which the detector keeps alive.
@@ -110,7 +151,8 @@ class OwnedStream {
 };
 
 void make_stream(OwnedStream* stream, Detector& detector, double step, nb::handle filter,
-                 const std::vector<float>& signs, float range, int slack, int passes, int threads) {
+                 const std::vector<float>& signs, float range, int slack, int passes, int threads,
+                 nb::handle code) {
   Sampling sampling{step, {}, 0};
   if (!filter.is_none()) {
     sampling.rows = copied<float>("filter", filter);
@@ -122,6 +164,11 @@ void make_stream(OwnedStream* stream, Detector& detector, double step, nb::handl
       !(range >= 0 && range <= 0.5f))
     refuse("stream: its settings do not agree");
   Settings settings{std::move(sampling), range, check_count("slack", slack, 0, 1 << 16), passes};
+  if (!code.is_none()) {
+    const std::vector<float>& mask = detector.tables.mask;
+    const auto cells = std::count_if(mask.begin(), mask.end(), [](float each) { return each > 0; });
+    settings.code = code_from(code, cells * detector.abilities.constellation.bits);
+  }
   new (stream) OwnedStream(std::make_unique<Stream>(std::move(settings), signs, detector,
                                                     check_count("threads", threads, 1, 1024)));
 }
@@ -135,7 +182,7 @@ nb::tuple as_tuple(Job& job) {
   return nb::make_tuple(r.has_frame, start, job.match, job.is_cut_short, r.is_clear, r.turns,
                         r.noise, r.power, r.misfit, r.errors, r.gain_step, r.left_out,
                         r.avoidable_errors, bytes_of(bits), bytes_of(r.llr), bytes_of(r.estimates),
-                        bytes_of(r.symbols), std::move(r.sketch), r.nanoseconds);
+                        bytes_of(r.symbols), std::move(r.sketch), r.nanoseconds, r.crc_holds);
 }
 
 // Takes complex64 samples, or None at the end. It adds a tuple to `reports` for each preamble that
@@ -252,10 +299,11 @@ void bind(nb::module_& module) {
   nb::class_<OwnedStream>(module, "Stream")
       .def("__init__", &make_stream, nb::arg("detector"), nb::arg("step"), nb::arg("filter").none(),
            nb::arg("signs"), nb::arg("range"), nb::arg("slack"), nb::arg("passes"),
-           nb::arg("threads"), nb::keep_alive<1, 2>())
+           nb::arg("threads"), nb::arg("code").none(), nb::keep_alive<1, 2>())
       .def("push", &push, nb::arg("samples").none(), nb::arg("wait"), nb::arg("reports"))
       .def_prop_ro("pending", [](OwnedStream& stream) { return stream.get().workers().pending(); })
       .def_prop_ro("search_ns", [](OwnedStream& stream) { return stream.get().search_ns; });
+  module.def("decode", &decode);
   module.def("estimate_rows", &estimate_rows);
   module.def("estimate_gains", &estimate_gains);
 }

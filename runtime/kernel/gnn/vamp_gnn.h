@@ -107,6 +107,7 @@ class VampGnn {
       });
       last_share_ = share[0];
       if (t + 1 == (thorough ? kThoroughIterations : model_.iterations)) break;
+      if (insight_ && !thorough && t + 1 == insight_->most_iterations) break;
       if (model_.adaptive && (t > first || !first) && has_settled(is_improving)) break;
       each_stream([&](int s) {
         const float alpha = clamp(share[s] * now.onsager_scale, 1e-6f, 0.95f);

@@ -35,9 +35,18 @@ constexpr float kClearBer = 0.004f;
 constexpr float kClearMisfit = 1.6f;
 constexpr float kMomentError = 0.1f;
 
+// With a code. Most frames decode after the detector's first iteration. In later passes, twice as
+// many iterations saved no frames, and half as many lost up to three times as many.
+constexpr int kFirstIterations = 1;
+constexpr int kLaterIterations = 4;
+constexpr int kDecoderIterations = 20;
+// A frame goes on if its margin would reach 1 in so many passes. The first is taken to gain this.
+constexpr float kPassesAhead = 4;
+constexpr float kFirstGain = 0.1f;
+
 }  // namespace
 
-Demodulator::Demodulator(const Detector& detector)
+Demodulator::Demodulator(const Detector& detector, const Code* code)
     : estimator(detector.tables),
       rows(detector.tables, detector.abilities.limit),
       detection(rows, detector.tables.size, detector.abilities.constellation.bits),
@@ -47,6 +56,7 @@ Demodulator::Demodulator(const Detector& detector)
       extrinsic_(tables_.size),
       samples_(tables_.size) {
   if (!abilities_.gives_insight) inference_.emplace(tables_, abilities_.constellation);
+  if (code) feedback_.emplace(*code, detector);
 }
 
 void Demodulator::prepare(bool is_draft) {
@@ -121,6 +131,12 @@ void Demodulator::start(int passes, float usual_errors, int forced) {
   forced_ = forced;
   taken_ = 0;
   detection.insight.first_iteration = 0;
+  if (feedback_) {
+    feedback_->decoder.reset();
+    detection.prior.clear();
+    detection.insight.most_iterations = passes ? kFirstIterations : 0;
+    last_margin_ = 0;
+  }
   prepare(passes > 0);
   first_noise_ = rows.noise;
 }
@@ -133,9 +149,29 @@ bool Demodulator::absorb() {
                insight.misfit < kClearMisfit && estimator.residual.step_factor == 1 &&
                shows_constellation();
   }
-  if (taken_ < passes_ && prepare_pass()) return true;
+  if (feedback_ ? decode_or_prepare() : taken_ < passes_ && prepare_pass()) return true;
   misfit = insight.misfit * rows.noise / std::max(std::min(first_noise_, rows.noise), kHarmless);
   return false;
+}
+
+// Decodes. If that fails, it learns from the decoder and prepares to detect again, unless the frame
+// is hopeless.
+bool Demodulator::decode_or_prepare() {
+  crc_holds = feedback_->decode(detection, kDecoderIterations);
+  is_clear |= crc_holds;
+  if (crc_holds || taken_ == passes_) return false;
+  const float margin = feedback_->decoder.margin();
+  const float gain = taken_ ? margin - last_margin_ : kFirstGain;
+  if (margin + kPassesAhead * gain < 1) return false;
+  last_margin_ = margin;
+  feedback_->feed_back(detection);
+  // What one linear step shows is too weak to learn from. A graph has run all its iterations.
+  if (taken_ || !abilities_.iterations) learn();
+  if (estimator.taps().empty()) return false;
+  ++taken_;
+  detection.insight.most_iterations = kLaterIterations;
+  prepare(true);
+  return true;
 }
 
 // Learns from the data and prepares to detect again, unless either promises too little.

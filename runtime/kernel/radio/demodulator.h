@@ -7,12 +7,14 @@
 #include <optional>
 
 #include "radio/detection/inference.h"
+#include "radio/feedback.h"
 
 namespace otfs::radio {
 
 class Demodulator {
  public:
-  explicit Demodulator(const Detector& detector);
+  // With a code, the decoder joins the loop, which ends as soon as the CRC holds.
+  explicit Demodulator(const Detector& detector, const Code* code = nullptr);
   Demodulator(const Demodulator&) = delete;
 
   Estimator estimator;
@@ -30,12 +32,15 @@ class Demodulator {
   float misfit = 0;  // as in Insight, but not excused by noise that only the data showed
   // The first detection showed the model's constellation, evenly used and at the expected level.
   bool is_clear = false;
+  bool crc_holds = false;
+  const Decoder* decoder() const { return feedback_ ? &feedback_->decoder : nullptr; }
   // Of the errors to expect, those that a detector with room for the whole channel would not make.
   float avoidable_errors() const { return mended_share(rows.left_out) * detection.insight.errors; }
 
  private:
   void prepare(bool is_draft);
   bool prepare_pass();
+  bool decode_or_prepare();
   float learn();
   float mended_share(float saved_noise) const;
   bool pays(float saved_noise) const;
@@ -44,10 +49,11 @@ class Demodulator {
   const Tables& tables_;
   const Abilities& abilities_;
   std::optional<InsightInference> inference_;
+  std::optional<Feedback> feedback_;
   Wave grid_, extrinsic_, samples_;
   float variance_ = 0;  // of `extrinsic_`, on each axis
   int passes_ = 0, forced_ = 0, taken_ = 0;
-  float least_mended_ = 0, first_noise_ = 0;
+  float least_mended_ = 0, first_noise_ = 0, last_margin_ = 0;
 };
 
 }  // namespace otfs::radio

@@ -39,7 +39,7 @@ Reader::Reader(const Settings& settings, const Detector& detector)
       settings_(settings),
       front_end_(settings.sampling, tables_.vectors),
       acquisition_(tables_, settings.range, settings.slack),
-      demodulator_(detector),
+      demodulator_(detector, settings.code ? &*settings.code : nullptr),
       ones_(tables_.length, tables_.reach) {
   ones_.re.fill(1);
 }
@@ -229,6 +229,20 @@ void Reader::fill_report() {
   }
   for (const Tap* tap : estimator.taps()) report.power += tap->fit.power * unit;
   sketch(doppler);
+  judge();
+  if (const Decoder* decoder = demodulator_.decoder()) {
+    decoder->write_message(report.llr);
+    report.crc_holds = demodulator_.crc_holds;
+  }
+}
+
+// Whether the frame can be believed, and so is worth remembering.
+void Reader::judge() {
+  if (demodulator_.crc_holds) {
+    note_findings();
+    report.findings.errors = 0;
+    return;
+  }
   if (!report.is_clear && claims_excess_energy()) {
     report.errors = 0.5f * static_cast<float>(report.llr.size());
     return;

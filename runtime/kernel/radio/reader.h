@@ -16,6 +16,7 @@ struct Settings {
   float range;  // the largest carrier offset, in turns per symbol
   int slack;    // how many symbols the finder may be off at that offset
   int passes;
+  std::optional<Code> code{};
 };
 
 enum RadioStage { kSearch, kTiming, kEstimation, kDetection, kOutput, kRadioStages };
@@ -24,12 +25,13 @@ using RadioTimes = std::array<double, kRadioStages>;
 // The scale is the recording's.
 struct FrameReport {
   bool has_frame = false, is_clear = false;
-  double start = 0;  // in the samples given, for a path of delay zero
+  std::optional<bool> crc_holds;  // if there is a code
+  double start = 0;               // in the samples given, for a path of delay zero
   double noise = 0, power = 0;
   float turns = 0, misfit = 0, errors = 0, gain_step = 1;
   // For want of room in the detector: the share of `noise`, and the part of `errors`.
   float left_out = 0, avoidable_errors = 0;
-  std::vector<float> llr;     // of the data
+  std::vector<float> llr;     // of the data, or of a code's message
   std::vector<Cx> estimates;  // of the data
   std::vector<Cx> symbols;    // as the estimator saw them, from −reach on
   Sketch sketch;
@@ -69,6 +71,7 @@ class Reader {
   bool acquire(double place, bool routine);
   bool claims_excess_energy() const;
   void fill_report();
+  void judge();
   void sketch(float doppler);
   void note_findings();
   void lap(RadioStage stage);

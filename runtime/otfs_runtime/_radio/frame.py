@@ -30,7 +30,9 @@ class ReceivedFrame:
         doubt: why the stream does not seem to be in the receiver's format, and the flags of
             `otfs-deploy receive` that would mend it. None if nothing speaks against the format.
         symbols: complex64, the data symbols after equalisation and before any decision, in the
-            order of `bits`. None with the "paths" estimator.
+            order that they were sent in. None with the "paths" estimator.
+        crc_ok: whether the message's CRC holds, or None with no code. With a code, `bits` and `llr`
+            are the message's, and the frame is `damaged` if and only if its CRC fails.
     """
 
     bits: Array
@@ -44,6 +46,7 @@ class ReceivedFrame:
     doubt: str | None = None
     symbols: Array | None = None
     _power: float | None = dataclasses.field(default=None, repr=False)
+    crc_ok: bool | None = None
 
     @property
     def snr_db(self) -> float:

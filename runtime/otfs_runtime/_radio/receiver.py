@@ -1,5 +1,6 @@
 """A stream of IQ samples to detected frames."""
 
+import dataclasses
 import functools
 import threading
 import time
@@ -75,6 +76,8 @@ class Receiver:
         if refine is not None:
             check_count("refine", refine, 0, 100)
         self.format = frame_format = check_format(frame_format)
+        # Only the kernel's loop knows of a code. Every other step sees the frame's symbols.
+        code, frame_format = frame_format._code, dataclasses.replace(frame_format, code_rate=None)
         setup = Setup(frame_format, bool(swap_iq), carrier_offset, recording_rate)
         if recording_rate is not None:
             least = setup.symbol_rate
@@ -82,6 +85,8 @@ class Receiver:
         check_number("carrier_offset", carrier_offset, -setup.rate / 2, setup.rate / 2)
         self.detector = detector or load_for(frame_format, threads=threads)
         _check_match(frame_format, self.detector)
+        if code and (estimator == "paths" or not has_kernel()):
+            raise OtfsError("code_rate: the decoder needs the 'taps' estimator, and the C++ kernel")
         self.estimator = _choose_estimator(estimator, setup)
         self.seconds: dict[str, float] = defaultdict(float)
         self._new_stream: Callable[[], Stream]
@@ -91,7 +96,7 @@ class Receiver:
             self._new_stream = functools.partial(
                 TapStream,
                 setup,
-                functools.partial(reader.open, setup, passes, self.detector._threads),
+                functools.partial(reader.open, setup, passes, self.detector._threads, code),
                 reader,
                 readers_for(frame_format, self.detector),
                 CapacityWatch(frame_format, self.detector),

@@ -78,7 +78,8 @@ class Stream:
         if doubt := self._watch.doubt:
             marked = slice(-max(self._unsure, 1), None)
             frames[marked] = [
-                dataclasses.replace(each, damaged=True, doubt=doubt) for each in frames[marked]
+                each if each.crc_ok else dataclasses.replace(each, damaged=True, doubt=doubt)
+                for each in frames[marked]
             ]
             self.doubt, self._unsure = doubt, 0
 

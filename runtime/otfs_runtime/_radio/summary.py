@@ -13,6 +13,7 @@ class StreamSummary:
     frames: int = 0
     damaged: int = 0
     doubted: int = 0
+    coded: int = 0
     _snr_db: float = 0.0
     _claimed_ber: float = 0.0
 
@@ -20,6 +21,7 @@ class StreamSummary:
         self.frames += 1
         self.damaged += frame.damaged
         self.doubted += frame.doubt is not None
+        self.coded += frame.crc_ok is not None
         self._snr_db += frame.snr_db
         self._claimed_ber += expected_errors(frame.llr) / frame.llr.size
 
@@ -33,8 +35,13 @@ class StreamSummary:
             return f"{self.doubted} of {self.frames} frames do not fit the format: {doubt}"
         if doubt:
             return f"{'some' if self.frames else 'the'} frames could not be read: {doubt}"
+        if 2 * self.damaged > self.coded > 0:
+            return (
+                f"{self.damaged} of {self.frames} frames fail their CRC. Likely cause: the "
+                "sender's --code-rate is another, or the signal is too weak for it"
+            )
         ber = self._claimed_ber / max(self.frames, 1)
-        if 2 * self.damaged <= self.frames and ber <= _HOPELESS_BER:
+        if 2 * self.damaged <= self.frames and (self.coded or ber <= _HOPELESS_BER):
             return None
         return (
             f"the frames fit poorly, and their LLRs claim a BER of {ber:.2g}. Likely cause: a very "

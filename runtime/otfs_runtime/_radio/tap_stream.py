@@ -23,6 +23,8 @@ from .taps.tap_reader import STAGES, FrameReport, TapReader
 
 _USELESS_BER = 0.25  # an expected BER at which a frame holds nothing of use
 _POOR_BER = 0.15  # one at which a second sign of trouble is enough
+_LONGEST_FADE = 32  # frames. Until so many have failed, a CRC that held still proves the format.
+_FIRST_FADE = 4  # frames that may fail at the start, before the format is questioned
 _LEAST_STEP_DB = 0.7  # a smaller step in gain is too small to be a wrong pilot level
 
 
@@ -40,7 +42,9 @@ class TapStream(Stream):
         super().__init__(setup, self._surveyor, seconds)
         self._open_kernel, self._reader, self._capacity = open_kernel, reader, capacity
         self._kernel: Any = None
+        self._bits = setup.frame_format.bits_per_frame
         self._was_noise_like = False  # the last frame that showed it either way
+        self._failures = _LONGEST_FADE - _FIRST_FADE  # frames since a CRC held
 
     def _read(self, block: Array | None, wait: bool) -> None:
         if self._kernel is None:
@@ -80,14 +84,18 @@ class TapStream(Stream):
         )  # what the detector lacks is no sign of trouble
         residual_db = 10 * math.log10(report.misfit + 1e-30)
         jumped = self._noise_jumped(noise, report.power)
-        if report.is_clear and not report.is_cut_short:
+        self._failures = 0 if report.crc_ok else self._failures + 1
+        if report.crc_ok or (report.is_clear and not report.is_cut_short):
             watch.confirm()
             self._surveyor.tries, suspect, noise_like = 0, False, False
             self._was_noise_like = False
+        elif report.crc_ok is not None and self._failures < _LONGEST_FADE:
+            suspect = noise_like = False
         else:
             suspect, noise_like = self._examine(report, noise, residual_db, jumped)
         watch.centre = report.turns
         watch.judge(start, suspect)
+        looks_damaged = residual_db > POOR_FIT_DB or report.is_cut_short or jumped or noise_like
         frame = ReceivedFrame._deferred(
             functools.partial(self._reader.paths, report.sketch),
             bits=np.frombuffer(report.bits, np.uint8),
@@ -96,13 +104,14 @@ class TapStream(Stream):
             carrier_offset=report.turns * self._setup.symbol_rate + self._setup.carrier_offset,
             noise_var=report.noise,
             residual_db=residual_db,
-            damaged=residual_db > POOR_FIT_DB or report.is_cut_short or jumped or noise_like,
+            damaged=looks_damaged if report.crc_ok is None else not report.crc_ok,
+            crc_ok=report.crc_ok,
             symbols=np.frombuffer(report.estimates, np.complex64),
             _power=report.power,
         )
         if not (report.is_cut_short or jumped or residual_db > POOR_FIT_DB or watch.doubt):
             self._capacity.add(report.errors, report.avoidable_errors)
-        self._emit(frame, watch.settled and not suspect)
+        self._emit(frame, bool(report.crc_ok) or (watch.settled and not suspect))
 
     def _examine(
         self, report: FrameReport, noise: float, residual_db: float, jumped: bool
@@ -112,7 +121,7 @@ class TapStream(Stream):
         noisier = is_noisier(snr_db, report.match)
         stepped = abs(20 * math.log10(report.gain_step)) > _LEAST_STEP_DB
         suspect = residual_db > SUSPECT_RESIDUAL_DB or noisier or report.match < WEAK_MATCH
-        ber = report.errors / len(report.bits)
+        ber = report.errors / self._bits
         noise_like = ber > _USELESS_BER or (noisier and (snr_db < LOW_SNR_DB or ber > _POOR_BER))
         wanted = self._watch.wants_audit(suspect or stepped or jumped)
         if wanted and report.symbols and (found := self._reader.by_pilot_alone(report)):

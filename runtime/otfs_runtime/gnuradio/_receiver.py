@@ -20,8 +20,8 @@ class ReceiverBlock(Relay):
     """Complex samples in, and the contents of each frame found out.
 
     A frame's first item has the tags `packet_len`, `start`, `snr_db`, `carrier_offset` and
-    `damaged`, and `doubt` if there is one; see `ReceivedFrame`. The message port `frames` sends
-    each frame as a PDU, with the same keys.
+    `damaged`, and `doubt` and `crc_ok` if it has them; see `ReceivedFrame`. The message port
+    `frames` sends each frame as a PDU, with the same keys.
 
     Args:
         frame_format: as for `Receiver`.
@@ -85,6 +85,8 @@ class _Deframer:
                 "carrier_offset": float(frame.carrier_offset),
                 "damaged": bool(frame.damaged),
             }
+            if frame.crc_ok is not None:
+                facts["crc_ok"] = frame.crc_ok
             if frame.doubt:
                 facts["doubt"] = frame.doubt
             yield Packet(self._contents(frame), facts)

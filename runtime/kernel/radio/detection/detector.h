@@ -20,6 +20,7 @@ struct Abilities {
   // A detection can resume at any of so many iterations. Zero if it must start afresh.
   int iterations;
   bool gives_insight;  // otherwise the receiver works that out from the LLRs and means
+  bool takes_prior = false;
 };
 
 // One frame on its way to a detector and back. The arrays are for the whole grid.
@@ -29,6 +30,7 @@ struct Detection {
 
   const Rows& rows;
   std::vector<Cx> received;  // the rows' samples in the delay-Doppler domain
+  std::vector<float> prior;  // as `llr`, or empty
 
   std::vector<float> llr;
   std::vector<Cx> means;

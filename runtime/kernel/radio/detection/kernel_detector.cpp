@@ -11,7 +11,7 @@ Abilities abilities_of(const Model& model, const Tables& tables) {
     refuse("detector: must be vamp-gnn for one antenna, on the frame's grid");
   const Constellation constellation{
       {model.levels, model.levels + model.level_count}, model.axes, model.axes * model.axis_bits};
-  return {constellation, {model.delay_bins, 0}, 0, model.iterations, true};
+  return {constellation, {model.delay_bins, 0}, 0, model.iterations, true, true};
 }
 
 }  // namespace
@@ -30,6 +30,7 @@ void KernelDetector::detect(Detection* const* frames, int count) {
     io.slot_wrap = tables.slot_wrap;
     io.taps = frame.rows.taps.data();
     io.tap_delays = frame.rows.delays.data();
+    io.prior = frame.prior.empty() ? nullptr : frame.prior.data();
     io.llr = frame.llr.data();
     io.symbols = reinterpret_cast<float*>(frame.means.data());
     io.insight = &frame.insight;

@@ -3,6 +3,7 @@
 
 #include <cstring>
 
+#include "radio/math/checks.h"
 #include "simd/transpose.h"
 
 namespace otfs::radio {
@@ -189,7 +190,7 @@ void normal_equations(Times basis, int terms, int count, const float* weight, Pl
 
 }  // namespace
 
-const Vectors OTFS_SET = {combine, rotate, filter,   add_scaled,      correlate,
-                          moments, trace,  add_echo, normal_equations};
+const Vectors OTFS_SET = {combine, rotate, filter,   add_scaled,       correlate,
+                          moments, trace,  add_echo, normal_equations, update_checks};
 
 }  // namespace otfs::radio

@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 
 namespace otfs::radio {
 
@@ -43,6 +44,21 @@ struct Polyphase {
   int phases, length;
 };
 
+// An LDPC decoder's LLR, in units of 1 / kSoftOne.
+using Soft = std::int16_t;
+constexpr int kSoftOne = 32, kSoftLanes = 16;
+constexpr int kMostMessage = 24 * kSoftOne;  // of a check, so that a column's sum cannot overflow
+
+// One row of a base graph, which is `lifting` checks. Each column is stored twice over, so that a
+// cyclic shift is a plain load. `pitch` is `lifting` rounded up to kSoftLanes.
+struct CheckRow {
+  int degree, lifting, pitch;
+  Soft* const* columns;
+  const int* offsets;  // of each edge's first bit in its column
+  Soft* messages;      // [degree][pitch], from these checks
+  Soft* scratch;       // [degree + 3][pitch]
+};
+
 struct Vectors {
   // out[i] = Σ_k weights[k] · rows[k · stride + i], where the weights are pairs of floats.
   void (*combine)(Planes rows, std::ptrdiff_t stride, const float* weights, int terms, int count,
@@ -68,6 +84,8 @@ struct Vectors {
   // weights are zero up to the next multiple of 16.
   void (*normal_equations)(Times basis, int terms, int count, const float* weight, Planes y,
                            float* gram, Planes pull);
+  // Renews the row's messages. Each column is written back with that edge's first bit at its start.
+  void (*update_checks)(const CheckRow&);
 };
 
 extern const Vectors kPortable, kAvx2, kAvx512;

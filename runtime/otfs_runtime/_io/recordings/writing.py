@@ -101,7 +101,7 @@ def write_recording(
     rate = frame_format.sample_rate if recording_rate is None else recording_rate
     check_number("recording_rate", rate, 1e-3, 1e12)
     chunks = [chunks] if isinstance(chunks, np.ndarray) else chunks
-    kind, is_wav = _sample_type(target, raw), suffix == ".wav" or raw == "wav"
+    kind, is_wav = sample_type(target, raw), suffix == ".wav" or raw == "wav"
     blocks = encode(chunks, kind, frame_format, None if piped else target.resolve().parent)
     if piped:
         sys.stdout.buffer.write(wav_header(kind, rate) if is_wav else b"")
@@ -130,7 +130,7 @@ def write_recording(
         )
 
 
-def _sample_type(path: Path, raw: str | None) -> SampleType:
+def sample_type(path: Path, raw: str | None) -> SampleType:
     suffix = path.suffix.lower()
     if raw is not None:
         check_choice("raw", raw, RAW_CHOICES)

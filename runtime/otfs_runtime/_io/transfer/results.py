@@ -13,7 +13,7 @@ from ..._files import StrPath, check_writable
 from ..._radio import ReceivedFrame, Receiver
 from .journal import Journal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, _CODED_VERSION = 1, 2  # the second adds `crc_ok`
 _SCALARS: dict[str, DTypeLike] = {
     "start": np.int64,
     "carrier_offset": np.float64,
@@ -37,6 +37,8 @@ def save_frames(receiver: Receiver, path: StrPath) -> Iterator[Callable[[Receive
     rows: dict[str, Array] = {"llr": np.zeros(bits, np.float32), "bits": np.zeros(bits, np.uint8)}
     rows |= {name: np.zeros((), dtype) for name, dtype in _SCALARS.items()}
     rows |= {name: np.zeros(paths, dtype) for name, dtype in _PATHS.items()}
+    is_coded = receiver.format.code_rate is not None
+    rows |= {"crc_ok": np.zeros((), bool)} if is_coded else {}
     journal = Journal(Path(path).resolve(), rows)
 
     def add(frame: ReceivedFrame) -> None:
@@ -54,7 +56,9 @@ def save_frames(receiver: Receiver, path: StrPath) -> Iterator[Callable[[Receive
         yield add
     finally:
         try:
-            journal.close({"format_version": np.array(FORMAT_VERSION)})
+            journal.close(
+                {"format_version": np.array(_CODED_VERSION if is_coded else FORMAT_VERSION)}
+            )
         except OSError as error:
             kept = f"; the first {journal.count} frames are in {journal.folder}"
             raise OtfsError(

@@ -1,10 +1,12 @@
 """Turn a file into a recording."""
 
 import itertools
+import math
 import os
 import shutil
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,14 +15,25 @@ from typing import IO
 import numpy as np
 
 from ..._arrays import Array
-from ..._errors import OtfsError
+from ..._errors import OtfsError, check_number
 from ..._files import StrPath
 from ..._progress import progress_bar
-from ..._radio import SINC_REACH, FrameFormat, Framing, Impairments, Transmitter, resampled
+from ..._radio import (
+    SINC_REACH,
+    FrameFormat,
+    Framing,
+    Impairments,
+    Piece,
+    Transmitter,
+    identify,
+    resampled,
+)
 from ..recordings.sigmf_files import DATA, META
-from ..recordings.writing import write_recording
+from ..recordings.writing import sample_type, write_recording
+from .repair import Groups, raptorq
 
 _BATCH_SAMPLES = 1 << 16
+_MOST_REPAIR = 10
 
 
 def transmit_file(
@@ -30,14 +43,28 @@ def transmit_file(
     *,
     raw: str | None = None,
     recording_rate: float | None = None,
+    repair: float = 0.0,
+    level_db: float | None = None,
     progress: bool = False,
 ) -> tuple[int, int]:
     """Write back-to-back frames that carry `source`. "-" is standard input or output.
 
+    Args:
+        repair: the repair frames to add, as a share of the file's own.
+        level_db: for float samples, the data's mean power over full scale.
+
     Returns:
         The bytes and the frames that were sent.
     """
-    framing = Framing(frame_format.bits_per_frame)
+    check_number("repair", repair, 0, _MOST_REPAIR)
+    framing = Framing(frame_format.bits_per_frame, repair > 0)
+    if repair:
+        raptorq()
+    is_float = sample_type(Path(target), raw).kind == "f"
+    if level_db is not None:
+        check_number("level_db", level_db, -100, 100)
+        if not is_float:
+            raise OtfsError("level_db: applies to float samples; integers are scaled to fit")
     ratio = (
         Impairments(recording_rate=recording_rate).true_rate(frame_format)
         / frame_format.sample_rate
@@ -51,10 +78,13 @@ def transmit_file(
         file = stack.enter_context(_seekable(source))
         total = file.seek(0, os.SEEK_END)
         count = framing.frames_for(total)
-        bar = stack.enter_context(progress_bar(count, "frame", progress))
+        groups = Groups(count, framing.room) if repair else None
+        extra = groups.repairs_for(repair) if groups else 0
+        bar = stack.enter_context(progress_bar(count + extra, "frame", progress))
 
         def frames() -> Iterator[Array]:
-            for bits in framing.split(file):
+            repairs = _repairs(file, framing, groups, extra) if groups else ()
+            for bits in itertools.chain(framing.split(file), repairs):
                 yield bits
                 bar.update()
 
@@ -62,8 +92,34 @@ def transmit_file(
         if ratio != 1:
             silence = [np.zeros(SINC_REACH)]  # the interpolation rings before and after
             samples = resampled(itertools.chain(silence, samples, silence), ratio)
+        if is_float:
+            samples = _at_level(samples, level_db or 0)
         write_recording(target, samples, frame_format, raw=raw, recording_rate=recording_rate)
-    return total, count
+    return total, count + extra
+
+
+def _repairs(file: IO[bytes], framing: Framing, groups: Groups, count: int) -> Iterator[Array]:
+    def read(index: int) -> bytes:
+        file.seek(index * framing.room)
+        return file.read(framing.room).ljust(framing.room, b"\0")
+
+    file_id, total = identify(file)
+    for index, data in groups.repairs(read, count):
+        yield framing.pack(Piece(file_id, index, total, data, has_repair=True))
+
+
+def _at_level(chunks: Iterable[Array], level_db: float) -> Iterator[Array]:
+    peak = 0.0
+    for chunk in chunks:
+        scaled = chunk * 10 ** (level_db / 20)
+        peak = max(peak, abs(scaled).max(initial=0))
+        yield scaled
+    if peak > 1:
+        warnings.warn(
+            f"the samples peak at {peak:.3g}, and a radio's full scale is usually 1; give "
+            f"--level-db {math.floor(level_db - 20 * math.log10(peak))} to stay within it",
+            stacklevel=2,
+        )
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The frame on the air: a preamble, and a guarded grid with an embedded pilot."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,13 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array, finite
 from ..._errors import OtfsError, check_choice, check_count, check_number
 from ..._signal import GUARDS, Guard, Qam, check_grid
+from .ldpc import LdpcCode, message_bits_for
 
 # The signs of neighbouring segments multiply to a Barker code, so the preamble matches itself at
 # one shift only, and a steady tone matches it poorly.
 PREAMBLE_SIGNS = (1, 1, 1, -1)
 _PREAMBLE_LENGTHS = (48, 2048)
+_CODE_RATES, _SHORTEST_MESSAGE = (0.33, 0.84), 24  # 1/3 to 5/6, however they are rounded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +47,7 @@ class FrameFormat:
             scale of the data.
         samples_per_symbol: above 1, symbols are shaped with a root-raised-cosine pulse.
         rolloff: of that pulse.
+        code_rate: from 1/3 to 5/6, for the LDPC code of 5G. None is no code.
     """
 
     modulation: str = "16qam"
@@ -61,6 +65,7 @@ class FrameFormat:
     custom_preamble: ArrayLike | None = dataclasses.field(default=None, repr=False)
     samples_per_symbol: int = 1
     rolloff: float = 0.25
+    code_rate: float | None = None
 
     def __post_init__(self) -> None:
         Qam(self.modulation)
@@ -75,8 +80,19 @@ class FrameFormat:
         check_count("samples_per_symbol", self.samples_per_symbol, 1, 64)
         check_number("rolloff", self.rolloff, 0.05, 1)
         self._check_pilot()
+        if self.code_rate is not None:
+            self._check_code()
         if self.custom_preamble is not None:
             object.__setattr__(self, "custom_preamble", _check_preamble(self.custom_preamble))
+
+    def _check_code(self) -> None:
+        check_number("code_rate", self.code_rate, *_CODE_RATES)
+        object.__setattr__(self, "code_rate", float(self.code_rate or 0))
+        if self.bits_per_frame < _SHORTEST_MESSAGE:
+            raise OtfsError(
+                f"code_rate: a frame of {self._coded_bits} bits is too small for a code and its "
+                "CRC; use a larger grid, modulation or rate"
+            )
 
     def _check_pilot(self) -> None:
         if isinstance(sides := self.pilot_guard, tuple | list):
@@ -130,8 +146,21 @@ class FrameFormat:
 
     @property
     def bits_per_frame(self) -> int:
-        """The payload."""
+        """The payload. With a code, that is the message, without its CRC and parity."""
+        if self.code_rate is None:
+            return self._coded_bits
+        return message_bits_for(self._coded_bits, self.code_rate)
+
+    @property
+    def _coded_bits(self) -> int:
         return int(self.data_mask.sum()) * Qam(self.modulation).bits_per_symbol
+
+    @property
+    def _code(self) -> LdpcCode | None:
+        if self.code_rate is None:
+            return None
+        width = Qam(self.modulation).bits_per_symbol
+        return _cached_code(self.bits_per_frame, self._coded_bits, width, self.code_rate)
 
     @property
     def samples_per_frame(self) -> int:
@@ -168,6 +197,9 @@ class FrameFormat:
             and self.custom_preamble is None
             and (self.doppler_guard is None or 2 * self.doppler_guard + 1 >= self.doppler_bins)
         )
+
+
+_cached_code = functools.lru_cache(8)(LdpcCode)
 
 
 def _check_preamble(values: ArrayLike) -> tuple[complex, ...]:

@@ -16,7 +16,8 @@ import numpy as np
 from ..._arrays import Array
 from ..._errors import OtfsError, check_count, check_version
 
-VERSION = 1
+VERSION = 2  # for a sending with repair frames. Any other has version 1.
+_REPAIR_STEP, _MOST_REPAIR_ROOM = 8, 0xFFFF  # RaptorQ's limits on a piece's bytes
 _WIDTHS = {"file_id": 4, "index": 4, "length": 3, "total": 5}  # in bytes
 _HEADER, _CRC = 1 + sum(_WIDTHS.values()), 4
 _SCRAMBLER_SEED = b"otfs payload"
@@ -30,12 +31,14 @@ class Piece:
         file_id: the first four bytes of the whole file's SHA-256.
         index: counts the file's frames from 0. Each but the last is full.
         total: the file's size in bytes.
+        has_repair: the sending has repair frames, whose indices follow the file's own.
     """
 
     file_id: int
     index: int
     total: int
     data: bytes
+    has_repair: bool = False
 
 
 class Framing:
@@ -45,12 +48,19 @@ class Framing:
         room: the bytes of a file that a frame holds.
     """
 
-    def __init__(self, bits_per_frame: int) -> None:
-        self.room, self._bits = bits_per_frame // 8 - _HEADER - _CRC, bits_per_frame
+    def __init__(self, bits_per_frame: int, has_repair: bool = False) -> None:
+        self._space, self._bits = bits_per_frame // 8 - _HEADER - _CRC, bits_per_frame
+        step, self._has_repair = _REPAIR_STEP if has_repair else 1, has_repair
+        self.room = self._space // step * step
         if self.room < 1:
             raise OtfsError(
                 f"a frame of {bits_per_frame} bits is too small to carry a file, which takes "
-                f"{8 * (_HEADER + _CRC + 1)}; use a larger grid or modulation"
+                f"{8 * (_HEADER + _CRC + step)}; use a larger grid or modulation"
+            )
+        if has_repair and self.room > _MOST_REPAIR_ROOM:
+            raise OtfsError(
+                f"repair: a frame holds {self.room} bytes, and the most is {_MOST_REPAIR_ROOM}; "
+                "use a smaller grid"
             )
 
     def frames_for(self, total: int) -> int:
@@ -67,7 +77,7 @@ class Framing:
             digest.update(data)
             if len(data) < self._length(index, total):
                 break
-            yield self.pack(Piece(file_id, index, total, data))
+            yield self.pack(Piece(file_id, index, total, data, self._has_repair))
         if _id_of(digest.digest()) != file_id:
             raise OtfsError("the file changed while it was being sent")
 
@@ -81,12 +91,12 @@ class Framing:
                 f"piece: {len(piece.data)} bytes are not frame {piece.index} of {piece.total} bytes"
             )
         header = b"".join(int(fields[name]).to_bytes(size, "big") for name, size in _WIDTHS.items())
-        body = bytes([VERSION]) + header + piece.data.ljust(self.room, b"\0")
+        body = bytes([1 + self._has_repair]) + header + piece.data.ljust(self._space, b"\0")
         packet = np.frombuffer(body + zlib.crc32(body).to_bytes(_CRC, "big"), np.uint8)
         return np.asarray(np.unpackbits(packet, count=self._bits) ^ _scrambler(self._bits))
 
     def unpack(self, bits: Array) -> Piece | None:
-        """The piece in a frame's bits, or None if its CRC fails."""
+        """The piece in a frame's bits, in either version, or None if its CRC fails."""
         if np.shape(bits) != (self._bits,):
             raise OtfsError(f"bits: must be one frame of {self._bits}, got {list(np.shape(bits))}")
         packet = np.packbits(bits != _scrambler(self._bits))[: self._bits // 8].tobytes()
@@ -99,15 +109,17 @@ class Framing:
             fields[name] = int.from_bytes(body[start : start + width], "big")
             start += width
         length = fields.pop("length")
-        piece = Piece(**fields, data=body[start : start + length])
-        return piece if length <= self.room and self._fits(piece) else None
+        piece = Piece(**fields, data=body[start : start + length], has_repair=body[0] > 1)
+        framing = Framing(self._bits, piece.has_repair)
+        return piece if length <= framing.room and framing._fits(piece) else None
 
     def _length(self, index: int, total: int) -> int:
         return min(self.room, total - index * self.room)
 
     def _fits(self, piece: Piece) -> bool:
-        is_due = piece.index < self.frames_for(piece.total)
-        return is_due and len(piece.data) == self._length(piece.index, piece.total)
+        if piece.index >= self.frames_for(piece.total):
+            return self._has_repair and len(piece.data) == self.room
+        return len(piece.data) == self._length(piece.index, piece.total)
 
 
 def identify(file: IO[bytes]) -> tuple[int, int]:

@@ -31,6 +31,10 @@ class Transmitter:
                 f"bits: must fill whole frames of {size} bits, got shape {list(array.shape)}"
             )
         count = array.size // size
+        if code := frame_format._code:
+            if not ((array == 0) | (array == 1)).all():
+                raise OtfsError("bits: must be 0 or 1")
+            array, size = code.encode(array.reshape(count, size).astype(np.uint8)), len(code.places)
         grids = np.tile(frame_format.pilots, (count, 1, 1))
         labels = array.reshape(count, size // qam.bits_per_symbol, qam.bits_per_symbol)
         grids[:, frame_format.data_mask] = qam.modulate(labels)

@@ -10,6 +10,7 @@ from ..._backends import kernel
 from ..._detector import Detector
 from ..._signal import Channel, Taps
 from ..air.format import PREAMBLE_SIGNS, FrameFormat
+from ..air.ldpc import LdpcCode
 from ..setup import Setup
 from .capacity import wrap_of
 from .detectors import connect, tables_for
@@ -49,6 +50,7 @@ class FrameReport(NamedTuple):
     symbols: bytearray
     sketch: object
     nanoseconds: list[float]
+    crc_ok: bool | None
 
 
 def search_settings(setup: Setup) -> tuple[tuple[int, ...], float, int]:
@@ -71,12 +73,18 @@ class TapReader:
         self._most_paths = detector.spec.max_paths
         self._pilots_only: Any = None
 
-    def open(self, setup: Setup, passes: int, threads: int) -> Any:
+    def open(self, setup: Setup, passes: int, threads: int, code: LdpcCode | None = None) -> Any:
         """A new stream. Its `push(samples, wait, reports)` adds `FrameReport`s to that list, as
         tuples. None in place of the samples ends it."""
         detector = connect(self._tables, self._frame, self._detector)
         return kernel().Stream(
-            detector, setup.step, setup.receive_filter, *search_settings(setup), passes, threads
+            detector,
+            setup.step,
+            setup.receive_filter,
+            *search_settings(setup),
+            passes,
+            threads,
+            code,
         )
 
     def paths(self, sketch: object) -> Channel:

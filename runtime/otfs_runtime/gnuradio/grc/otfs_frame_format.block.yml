@@ -10,6 +10,10 @@ parameters:
   default: 16qam
   options: [bpsk, qpsk, 16qam, 64qam]
   option_labels: [BPSK, QPSK, 16-QAM, 64-QAM]
+- id: code_rate
+  label: Code Rate
+  dtype: raw
+  default: None
 - id: sample_rate
   label: Sample Rate (Hz)
   dtype: real
@@ -57,7 +61,7 @@ value: >-
   ${ otfs_runtime.FrameFormat(modulation=modulation, sample_rate=sample_rate,
   samples_per_symbol=samples_per_symbol, rolloff=rolloff, delay_bins=delay_bins,
   doppler_bins=doppler_bins, max_delay=max_delay, pilot_db=pilot_db, guard=guard,
-  **others) }
+  code_rate=code_rate, **others) }
 
 templates:
   imports: import otfs_runtime
@@ -72,12 +76,15 @@ templates:
         max_delay=${max_delay},
         pilot_db=${pilot_db},
         guard='${guard}',
+        code_rate=${code_rate},
         **${others})
 
 documentation: |-
   What a transmitter and a receiver must agree on. Give this block's ID to both.
 
   Sample Rate is that of the transmitter's samples. Above one sample per symbol, the symbols are shaped with a root-raised-cosine pulse. Max Delay is the longest delay spread that the guards are sized for.
+
+  Code Rate is None for no code, or from 1/3 to 5/6 for the LDPC code of 5G. The blocks then carry the messages.
 
   Other Fields takes the remaining fields of otfs_runtime.FrameFormat, such as dict(cyclic_prefix=16).
 
