@@ -12,6 +12,7 @@ from otfs_bench import Point, Table, sweep
 from otfs_bench._calibration import calibration
 from otfs_bench._engines import engine_table
 from otfs_bench._flops import flops_tables
+from otfs_bench._goodput import goodput_table
 from otfs_bench._latency import Case, latency_table, measure_latency
 from otfs_bench._matrix_link import MatrixLink
 from otfs_bench._matrix_speed import matrix_table
@@ -21,7 +22,7 @@ from otfs_bench._receiver import receiver_tables
 from otfs_bench._report import Row
 from otfs_bench._stages import published_stage_rows, stage_row
 from otfs_bench._sweep import ber_table, open_for
-from otfs_runtime import Link, OtfsError
+from otfs_runtime import FrameFormat, Link, OtfsError
 from otfs_runtime._backends import find_library
 from otfs_runtime._model import FAMILIES, SHIPPED_NAMES, open_graph, open_model
 from otfs_runtime._progress import progress_bar
@@ -286,6 +287,27 @@ def matrix(
         for kind, count, (m, n) in product(waveform, streams, grid)
     ]
     return [matrix_table([k for k in links if isinstance(k, MatrixLink)], frames, seed, not quiet)]
+
+
+def goodput(
+    modulation: Sequence[str],
+    code_rate: Sequence[float],
+    snr_db: Sequence[float],
+    frames: int,
+    seed: int,
+    quiet: bool,
+    **link: Any,
+) -> list[Table]:
+    given = {name: value for name, value in link.items() if value is not None}
+    check_used(given, [given["profile"]])
+    cases = [
+        (
+            FrameFormat(modulation=name, code_rate=None if rate == 1 else rate),
+            Link(modulation=name, snr_db=snr, **given),
+        )
+        for name, rate, snr in product(modulation, code_rate, snr_db)
+    ]
+    return [goodput_table(cases, frames, seed, not quiet)]
 
 
 def receiver(

@@ -88,7 +88,20 @@ def _back_ends(read: Read) -> str:
     )
 
 
+def _goodput(read: Read) -> str:
+    def cell(rows: list[Row]) -> str:
+        (row,) = rows
+        return f"{row['bler']:.1%}, {row['Mbit/s']:.2f}"
+
+    def label(row: Row) -> list[object]:
+        return [f"{row['code_rate']:.2f}" if row["code_rate"] else "No code"]
+
+    rows = read("goodput").rows("goodput")
+    return pivot(rows, ["Code rate"], label, lambda row: f"{row['snr_db']:g} dB", cell)
+
+
 TABLES: dict[str, Drawer] = {
+    "goodput": _goodput,
     "receiver-ber": _ber,
     "receiver-back-ends": _back_ends,
     "receiver-speed": _speed,

@@ -258,6 +258,23 @@ def receiver(**settings: Any) -> Any:
 
 
 @bench.command()
+@click.option("--modulation", type=options.Values(options.MODULATION), default="16qam")
+@click.option(
+    "--code-rate", type=options.Values(options.Ratio()), default="1/2,3/4,1", help="1 is no code."
+)
+@click.option("--profile", type=click.Choice(PROFILES), default="eva")
+@click.option("--speed-kmh", type=float, help="For 3GPP profiles.")
+@click.option("--snr-db", type=options.Steps(), default="10:5:25")
+@click.option("--frames", type=click.IntRange(1, 10**5), default=500)
+@options.seed
+@options.quiet
+@_reporting(can_plot=False)
+def goodput(**settings: Any) -> Any:
+    """Measure the receiver's block error rate and goodput against SNR, with and without a code."""
+    return _runs().goodput(**settings)
+
+
+@bench.command()
 @click.argument("file")
 @_reporting()
 def show(file: str) -> Any:

@@ -1,5 +1,6 @@
 """The simulate command."""
 
+import dataclasses
 from typing import Any
 
 import click
@@ -38,10 +39,14 @@ def _complex(_ctx: Any, _param: Any, text: str | None) -> complex | None:
         raise click.BadParameter("give a complex number, such as 0.1-0.05j") from None
 
 
-def _pair(_ctx: Any, _param: Any, values: tuple[float, ...] | None) -> tuple[float, ...] | None:
-    if values is not None and len(values) != 2:
-        raise click.BadParameter("give the gain in dB and the phase in degrees, such as 0.5,3")
-    return values
+def _pair_option(flag: str, metavar: str, meaning: str, example: str) -> options.Decorator:
+    def check(_ctx: Any, _param: Any, values: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if values is not None and len(values) != 2:
+            raise click.BadParameter(f"give {meaning}, such as {example}")
+        return values
+
+    kind, text = options.Values(click.FLOAT), f"Recordings: {meaning}."
+    return click.option(flag, type=kind, callback=check, metavar=metavar, help=text)
 
 
 @click.command()
@@ -67,13 +72,13 @@ def _pair(_ctx: Any, _param: Any, values: tuple[float, ...] | None) -> tuple[flo
     metavar="I+Qj",
     help="Recordings: against a signal power of 1.",
 )
-@click.option(
-    "--iq-imbalance",
-    type=options.Values(click.FLOAT),
-    callback=_pair,
-    metavar="DB,DEGREES",
-    help="Recordings: the gain and phase error of Q.",
-)
+@_pair_option("--iq-imbalance", "DB,DEGREES", "the gain in dB and the phase in degrees", "0.5,3")
+@_pair_option("--tone", "DB,HZ", "a tone's level and frequency", "-10,137e3")
+@_pair_option("--neighbour", "DB,HZ", "another signal's level and frequency", "30,2.5e6")
+@_pair_option("--impulses", "DB,RATE", "the impulses' level and number a second", "25,300")
+@click.option("--sender-image-db", type=float, help="Recordings: the sender's mirror image.")
+@click.option("--leakage-db", type=float, help="Recordings: the sender's carrier.")
+@click.option("--saturation-db", type=float, help="Recordings: where its amplifier saturates.")
 @click.option("--gain-step-db", type=float, help="Recordings: gain steps at random times.")
 @click.option(
     "--max-gap", type=int, default=200, help="Recordings: the most samples between frames."
@@ -133,6 +138,6 @@ def simulate(
 def _impairments(keys: dict[str, Any]) -> Impairments:
     """Take their options out of `keys`."""
     gain_db, phase_deg = keys.pop("iq_imbalance") or (0.0, 0.0)
-    names = ("recording_rate", "clock_ppm", "dc_offset", "gain_step_db")
+    names = [each.name for each in dataclasses.fields(Impairments) if each.name in keys]
     given = options.given(**{name: keys.pop(name) for name in names})
     return Impairments(**given, iq_gain_db=gain_db, iq_phase_deg=phase_deg)

@@ -180,3 +180,12 @@ def test_the_matrix_benchmark_counts_nonzeros(cli):
     (row,) = Report.read_json("a.json").rows("matrix")
     assert row["nonzeros"] == 128 * 8
     assert min(row["sparse_ms"], row["shared_ms"], row["dense_ms"], row["lmmse_ms"]) > 0
+
+
+def test_a_code_delivers_where_none_does_not(cli):
+    flags = "--code-rate 1/2,1 --snr-db 15 --frames 30 --json a.json"
+    cli("bench", "goodput", *flags.split())
+    coded, plain = Report.read_json("a.json").rows("goodput")
+    assert coded["bler"] < 0.15 < 0.7 < plain["bler"]
+    assert coded["Mbit/s"] == pytest.approx((1 - coded["bler"]) * 1488 / 604, rel=0.04)
+    assert coded["undetected"] == 0 < plain["undetected"]

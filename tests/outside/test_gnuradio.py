@@ -337,6 +337,38 @@ def test_a_file_goes_through_the_commands_and_gnu_radio(tmp_path, modulation, do
         assert piece.data == content[place] == copy[place]
 
 
+def test_a_megabyte_arrives_whole_through_eva_at_15_db(tmp_path):
+    flags = ("--samples-per-symbol", 2, "--sample-rate", 3.84e6, "--code-rate", "1/2")
+    content = np.random.default_rng(2).bytes(10**6)
+    (tmp_path / "file").write_bytes(content)
+    sending = ("transmit", "file", "-o", "sent.cf32", "--repair", "10%", "--level-db", -14)
+    run(*COMMAND, *sending, *flags, cwd=tmp_path)
+    delays = 4 + 3.84e-3 * np.array([0, 30, 150, 310, 370, 710, 1090, 1730, 2510])
+    gains = 10 ** (np.array([0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]) / 20)
+    gains /= np.linalg.norm(gains)
+    top = gr.top_block()
+    top.connect(
+        blocks.file_source(gr.sizeof_gr_complex, str(tmp_path / "sent.cf32")),
+        channels.selective_fading_model(8, 444 / 3.84e6, False, 0, 1, delays, gains, 19),
+        channel(15, SHAPED, hertz=10e3, ppm=10),
+        sink := blocks.file_sink(gr.sizeof_gr_complex, str(tmp_path / "air.cf32")),
+    )
+    top.run()
+    sink.close()
+    print(run(*COMMAND, "receive", "air.cf32", "--payload", "copy", *flags, cwd=tmp_path))
+    assert (tmp_path / "copy").read_bytes() == content
+    seconds = (tmp_path / "sent.cf32").stat().st_size / gr.sizeof_gr_complex / SHAPED.sample_rate
+    print(f"goodput {8 / seconds:.2f} Mbit/s")
+
+
+def test_the_block_tags_each_message_with_its_crc():
+    coded = dataclasses.replace(PLAIN, code_rate=1 / 2)
+    sent = random_items(20 * coded.bits_per_frame // 8)
+    flow = Flow(sent, TransmitterBlock(coded), channel(10), ReceiverBlock(coded))
+    np.testing.assert_array_equal(flow.run(), sent)
+    assert flow.values("crc_ok").tolist() == [True] * 20
+
+
 def test_the_manuals_python_runs():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/gnuradio.md").read_text(), re.DOTALL)
     (promised,) = re.findall(r"# prints: (.*)", code)

@@ -182,7 +182,8 @@ nb::tuple as_tuple(Job& job) {
   return nb::make_tuple(r.has_frame, start, job.match, job.is_cut_short, r.is_clear, r.turns,
                         r.noise, r.power, r.misfit, r.errors, r.gain_step, r.left_out,
                         r.avoidable_errors, bytes_of(bits), bytes_of(r.llr), bytes_of(r.estimates),
-                        bytes_of(r.symbols), std::move(r.sketch), r.nanoseconds, r.crc_holds);
+                        bytes_of(r.symbols), std::move(r.sketch), r.nanoseconds, r.crc_holds,
+                        r.pilot_level);
 }
 
 // Takes complex64 samples, or None at the end. It adds a tuple to `reports` for each preamble that

@@ -11,7 +11,9 @@ constexpr float kLeastBits = 0.03f;
 constexpr float kMostBits = 1.5f;
 constexpr float kUsualBits = 4096;
 constexpr float kLeastSlope = 0.2f;  // of ln BER against ln noise, which flattens near guessing
-constexpr float kPoorFit = 1.5f;     // a misfit that earns a first pass in any case
+constexpr float kUnexplained = 8;    // a misfit that a pass should not have left
+constexpr float kUnexplainedAtFirst = 30;
+constexpr float kPoorFit = 1.5f;  // a misfit that earns a first pass in any case
 
 // Noise as a share of the frame's power. The first (−35 dB) harms no constellation, and rounding
 // can leave that much on data and none in guards. The second bounds what a misfit may add.
@@ -124,11 +126,12 @@ bool Demodulator::pays(float saved_noise) const {
   return share > kLeastShare && share * detection.insight.errors > least_mended_;
 }
 
-void Demodulator::start(int passes, float usual_errors, int forced) {
+void Demodulator::start(int passes, float usual_errors, int forced, bool must_learn) {
   const float bits = static_cast<float>(detection.llr.size()) / kUsualBits;
   least_mended_ = std::clamp(kUsualShare * usual_errors, kLeastBits * bits, kMostBits * bits);
   passes_ = passes;
   forced_ = forced;
+  must_learn_ = must_learn || estimator.sender.has_any();
   taken_ = 0;
   detection.insight.first_iteration = 0;
   if (feedback_) {
@@ -144,7 +147,7 @@ void Demodulator::start(int passes, float usual_errors, int forced) {
 bool Demodulator::absorb() {
   if (inference_) inference_->complete(detection);
   const Insight& insight = detection.insight;
-  if (!taken_) {
+  if (!taken_ || estimator.sender.has_any()) {
     is_clear = insight.errors < kClearBer * static_cast<float>(detection.llr.size()) &&
                insight.misfit < kClearMisfit && estimator.residual.step_factor == 1 &&
                shows_constellation();
@@ -179,18 +182,22 @@ bool Demodulator::prepare_pass() {
   Insight& insight = detection.insight;
   Residual& residual = estimator.residual;
   const float unexplained = std::max(insight.misfit - 1, 0.0f) * rows.noise;
-  const bool is_forced = taken_ < forced_ || (insight.is_hard && insight.is_draft) ||
-                         (!taken_ && (residual.step_factor != 1 || insight.misfit > kPoorFit));
+  const bool is_forced =
+      taken_ < forced_ || (insight.is_hard && insight.is_draft) ||
+      (!taken_ && (must_learn_ || residual.step_factor != 1 || insight.misfit > kPoorFit));
   if (!is_forced && !pays(rows.noise - rows.left_out - residual.noise + unexplained)) return false;
   // With no preamble and small guards, few samples are clean, and they can understate the noise.
-  if (forced_)
+  // So do they if the taps miss some echoes, which the pilots can mistake for others.
+  if (forced_ || insight.misfit > (taken_ ? kUnexplained : kUnexplainedAtFirst))
     residual.least_noise = std::min(kMisfitShare * insight.misfit * rows.noise, kMostImpliedNoise);
   const float change = learn();
   // An inferred step is cut short, so its change understates what further passes will gain.
   if (estimator.taps().empty() || !(is_forced || inference_ || pays(change))) return false;
   float strength = 0;
   for (const Tap* tap : estimator.taps()) strength += tap->fit.power;
-  const bool resumes = abilities_.iterations && change < kRestart * rows.noise;
+  // Decisions that a fault has misled are confident, and a resumed detection would keep them.
+  const bool resumes =
+      abilities_.iterations && !estimator.sender.has_any() && change < kRestart * rows.noise;
   insight.first_iteration = resumes ? std::min(kResume, abilities_.iterations - 1) : 0;
   insight.variance = kDoubt * variance_ + change / strength + kLeastVariance;
   detection.estimates = extrinsic_;

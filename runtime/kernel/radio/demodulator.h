@@ -23,8 +23,9 @@ class Demodulator {
 
   // Prepares the first detection, once the estimator has started and found a tap. `passes` is the
   // most that learn from the data. They are spent on the frames that make a good part of the
-  // stream's `usual_errors`. The first `forced` of them are taken even if they promise nothing.
-  void start(int passes, float usual_errors, int forced = 0);
+  // stream's `usual_errors`. The first `forced` of them are taken even if they promise nothing. So
+  // is the first if it `must_learn`.
+  void start(int passes, float usual_errors, int forced = 0, bool must_learn = false);
   // Takes a detection's result. Returns whether it has prepared another.
   bool absorb();
 
@@ -52,6 +53,7 @@ class Demodulator {
   std::optional<Feedback> feedback_;
   Wave grid_, extrinsic_, samples_;
   float variance_ = 0;  // of `extrinsic_`, on each axis
+  bool must_learn_ = false;
   int passes_ = 0, forced_ = 0, taken_ = 0;
   float least_mended_ = 0, first_noise_ = 0, last_margin_ = 0;
 };

@@ -11,14 +11,15 @@ struct Memory {
   static constexpr int kSlowFrames = 32;
   static constexpr float kFastFrames = 5;
 
-  int frames = 0;           // since the carrier offset last jumped
-  float turns = 0;          // that offset with the mean Doppler, per symbol
-  float width = 0;          // how far from it a frame's may lie
-  float spread = 0;         // indexes the tables' spreads
-  bool has_spread = false;  // the frame has measured that
-  float errors = 0;         // the bit errors to expect in a frame
-  double noise = 0;         // on the recording's scale
-  float tone_share = -1;    // of the strong taps; negative if not known
+  int frames = 0;                      // since the carrier offset last jumped
+  float turns = 0;                     // that offset with the mean Doppler, per symbol
+  float width = 0;                     // how far from it a frame's may lie
+  float spread = 0;                    // indexes the tables' spreads
+  bool has_spread = false;             // the frame has measured that
+  float errors = 0;                    // the bit errors to expect in a frame
+  double noise = 0;                    // on the recording's scale
+  float tone_share = -1;               // of the strong taps; negative if not known
+  float spurs = 0, sender_faults = 0;  // the share of recent frames that had them
   Tracked dc, image;
 
   void absorb(const Memory& frame) {
@@ -34,6 +35,8 @@ struct Memory {
     noise = frames == 1 ? frame.noise : noise * std::pow(frame.noise / noise, fast);
     if (frame.tone_share >= 0)
       tone_share += (tone_share < 0 ? 1 : fast) * (frame.tone_share - tone_share);
+    spurs += fast * (frame.spurs - spurs);
+    sender_faults += slow * (frame.sender_faults - sender_faults);
     dc.absorb(frame.dc);
     image.absorb(frame.image);
   }

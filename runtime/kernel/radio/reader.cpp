@@ -22,6 +22,8 @@ constexpr float kPilotEnergy = 14;
 constexpr float kPilotShare = 0.1f;
 constexpr float kToneShare = 0.25f;  // of the strong taps, above which every frame tries tones
 
+constexpr float kFaultShare = 0.02f;  // of recent frames, above which every frame seeks a fault
+
 constexpr float kManyErrors = 0.05f;  // a BER at which the offset or the taps may well be wrong
 // The energy that the taps claim over what was received: with many errors, and otherwise.
 constexpr float kExcessEnergyIfPoor = 1.3f;
@@ -37,7 +39,7 @@ constexpr float kFirstTap = 0.1f;  // of the noise: a weaker tap does not set th
 Reader::Reader(const Settings& settings, const Detector& detector)
     : tables_(detector.tables),
       settings_(settings),
-      front_end_(settings.sampling, tables_.vectors),
+      front_end_(settings.sampling, tables_),
       acquisition_(tables_, settings.range, settings.slack),
       demodulator_(detector, settings.code ? &*settings.code : nullptr),
       ones_(tables_.length, tables_.reach) {
@@ -81,6 +83,9 @@ bool Reader::estimate(const Attempt& attempt) {
   tables_.vectors.rotate(Planes(ones_) + first, -1.0 * attempt.turns * first, -attempt.turns,
                          end - first, Planes(estimator.residual.carrier) + first);
   lap(kTiming);
+  hints_.seeks_spurs = hints_.checks_band || !attempt.is_remembered || memory_.spurs > kFaultShare;
+  estimator.residual.has_erasures =
+      front_end_.mark_erasures(attempt.start, first, end, estimator.residual.erased);
   hints_.has_band = attempt.is_remembered && memory_.frames > 1;
   current_ = attempt;
   estimator.start(hints_);
@@ -156,6 +161,8 @@ bool Reader::start(Planes samples, int count, double place, float match, const M
   hints_.most_noise = memory.frames ? kUsualNoise * remembered : INFINITY;
   hints_.spread = memory.spread;
   hints_.checks_band = routine || memory.frames < kProvenFrames;
+  hints_.seeks_sender_faults = hints_.checks_band || memory.sender_faults > kFaultShare;
+  hints_.may_compress = settings_.sampling.is_filtered();
   hints_.tone_share = memory.tone_share < 0 ? 0.5f : memory.tone_share;
   hints_.tries_tones = routine || hints_.tone_share > kToneShare;
   // A frame read at a wrong offset looks noisy, and frames read at its offset would agree with it.
@@ -163,7 +170,9 @@ bool Reader::start(Planes samples, int count, double place, float match, const M
                            memory.errors > kManyErrors * static_cast<float>(detection().llr.size());
   const bool is_found = acquire(place, routine || is_unproven);
   lap(kTiming);
-  if (is_found) demodulator_.start(settings_.passes, memory.errors);
+  // The sender's faults can be taken out of the data only once that has been detected.
+  if (is_found)
+    demodulator_.start(settings_.passes, memory.errors, 0, memory.sender_faults > kFaultShare);
   lap(kDetection);
   return is_found;
 }
@@ -206,6 +215,7 @@ void Reader::fill_report() {
   report.errors = detection().insight.errors;
   report.left_out = demodulator_.rows.left_out / demodulator_.rows.noise;
   report.avoidable_errors = demodulator_.avoidable_errors();
+  report.pilot_level = estimator.sender.pilot_level();
   report.gain_step = 1 / residual.step_factor;
 
   const std::size_t bits = detection().llr.size() / tables_.size;
@@ -261,6 +271,8 @@ void Reader::note_findings() {
   findings.noise = residual.noise * unit;
   findings.spread = static_cast<float>(estimator.band().spread);
   findings.errors = report.errors;
+  findings.spurs = residual.has_spurs();
+  findings.sender_faults = estimator.sender.has_any();
   findings.has_spread = hints_.checks_band || findings.spread != std::round(memory_.spread);
   findings.width =
       kJumpSpreads * tables_.spreads[estimator.band().spread].turns + kJumpBins * tables_.bin;

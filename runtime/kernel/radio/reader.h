@@ -28,7 +28,7 @@ struct FrameReport {
   std::optional<bool> crc_holds;  // if there is a code
   double start = 0;               // in the samples given, for a path of delay zero
   double noise = 0, power = 0;
-  float turns = 0, misfit = 0, errors = 0, gain_step = 1;
+  float turns = 0, misfit = 0, errors = 0, gain_step = 1, pilot_level = 1;
   // For want of room in the detector: the share of `noise`, and the part of `errors`.
   float left_out = 0, avoidable_errors = 0;
   std::vector<float> llr;     // of the data, or of a code's message

@@ -6,6 +6,8 @@
 namespace otfs::radio {
 namespace {
 
+constexpr float kDataPeak = 10;  // over the mean power, which one Gaussian symbol in 22,000 passes
+
 constexpr int kPreambleCells = 4;  // or more, if a tap would change within each
 constexpr int kLongCell = 128;     // symbols, in which the usual Dopplers turn a tap by little
 constexpr float kTonesPerBin = 4;  // midway between two, a tone loses 0.2 dB
@@ -56,7 +58,10 @@ Tables::Tables(FrameDescription description, const Vectors& set)
     put(known_wave, u, known[u]);
     unknown_wave[u] = unknown[u];
     padded_times_[u] = times[u];
+    peak_ratio = std::max(peak_ratio, power(known[u]));
   }
+  // Random data has its own peaks, and equal symbols add up in one slot.
+  peak_ratio = std::max({peak_ratio, kDataPeak, static_cast<float>(doppler_bins)});
   const auto [first, last] = std::minmax_element(times.begin(), times.end());
   earliest_ = *first;
   duration_ = std::max(*last - *first, 1.0f);

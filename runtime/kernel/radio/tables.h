@@ -62,7 +62,8 @@ class Tables : public FrameDescription {
   const Vectors& vectors;
   const int length, size, period;
   const bool slot_wrap;
-  const float bin;  // one Doppler bin, in turns per symbol
+  const float bin;       // one Doppler bin, in turns per symbol
+  float peak_ratio = 0;  // the most power that a symbol can have, over the data's mean
   int tone_count;
   float tone_step;
   Wave known_wave;

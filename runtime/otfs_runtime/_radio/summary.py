@@ -45,6 +45,6 @@ class StreamSummary:
             return None
         return (
             f"the frames fit poorly, and their LLRs claim a BER of {ber:.2g}. Likely cause: a very "
-            "weak signal, lost samples, a delay spread beyond --max-delay, or another "
-            "--modulation, --grid, --pilot-db or --carrier-offset"
+            "weak signal, lost samples, a compressing amplifier, a delay spread beyond "
+            "--max-delay, or another --modulation, --grid, --pilot-db or --carrier-offset"
         )

@@ -19,6 +19,7 @@ from .paths.refine import POOR_FIT_DB
 from .setup import Setup
 from .stream import LOW_SNR_DB, NOISE_LIKE_NATS, SUSPECT_RESIDUAL_DB, WEAK_MATCH, Stream, is_noisier
 from .taps.capacity import CapacityWatch
+from .taps.compression import CompressionWatch
 from .taps.tap_reader import STAGES, FrameReport, TapReader
 
 _USELESS_BER = 0.25  # an expected BER at which a frame holds nothing of use
@@ -42,6 +43,7 @@ class TapStream(Stream):
         super().__init__(setup, self._surveyor, seconds)
         self._open_kernel, self._reader, self._capacity = open_kernel, reader, capacity
         self._kernel: Any = None
+        self._compression = CompressionWatch()
         self._bits = setup.frame_format.bits_per_frame
         self._was_noise_like = False  # the last frame that showed it either way
         self._failures = _LONGEST_FADE - _FIRST_FADE  # frames since a CRC held
@@ -64,6 +66,7 @@ class TapStream(Stream):
             for report in map(FrameReport._make, done):
                 self._take_report(report)
         self._capacity.check(ended=block is None)
+        self._compression.check()
 
     def _take_report(self, report: FrameReport) -> None:
         for stage, spent in zip(STAGES, report.nanoseconds, strict=True):
@@ -111,6 +114,7 @@ class TapStream(Stream):
         )
         if not (report.is_cut_short or jumped or residual_db > POOR_FIT_DB or watch.doubt):
             self._capacity.add(report.errors, report.avoidable_errors)
+            self._compression.add(report.pilot_level)
         self._emit(frame, bool(report.crc_ok) or (watch.settled and not suspect))
 
     def _examine(

@@ -257,7 +257,7 @@ void front_end(const Bench& bench) {
     put(samples, i, value + image * std::conj(value) + dc);
   }
   const Sampling sampling;
-  FrontEnd stage(sampling, bench.tables.vectors);
+  FrontEnd stage(sampling, bench.tables);
   Cx known = dc;
   EXPECT(stage.load(samples, 4000, known, image));
   EXPECT_NEAR(50 * stage.scale(), 1.0f, 0.05f);

@@ -52,10 +52,18 @@ constexpr float kLargestStep = 20;
 constexpr float kMostStepFromData = 0.1f;  // wrong decisions could drive it anywhere
 constexpr float kStepErrorShare = 0.1f;    // of the noise: a smaller error of the step is harmless
 
+// Power that the pilot has lost against the data. Less than 1.3 dB is left to the data passes, and
+// more than 6 dB is another format.
+constexpr float kLeastCompression = 1.35f;
+constexpr float kMostCompression = 4;
+constexpr float kImageHidden = 0.1f;      // a noise under which no radio's image matters
+constexpr float kMisleadingFault = 0.2f;  // its power over the noise
+
 }  // namespace
 
 Estimator::Estimator(const Tables& tables)
     : residual(tables),
+      sender(tables),
       tables_(tables),
       smooth_(tables),
       tones_(tables),
@@ -276,7 +284,10 @@ bool Estimator::settle(bool tries_tones, bool tries_all_lags) {
   for (Tap* tap : found_) visit(*tap, tries_tones);
   if (tries_all_lags && !found_.empty() && residual.allow_for_loud_data(found_[0]->lag)) weigh();
   // Before new taps are tried, since those could pass a DC offset off as echoes.
-  if (hints_.has_faults) residual.remove_faults();
+  if (hints_.has_faults) {
+    residual.remove_faults();
+    residual.remove_spurs(tries_all_lags && hints_.seeks_spurs);
+  }
   for (Tap* tap : order_) visit(*tap, tries_tones);
   rank();
   float freedom = 0;
@@ -416,14 +427,34 @@ float Estimator::converge(bool seeks_step) {
   return unstepped;
 }
 
+// A pilot that is too weak for the data looks like a step in gain after the preamble, or a fade.
+bool Estimator::raise_pilot() {
+  const bool has_later_step = residual.step_place > tables_.blocks[0] + 2 * tables_.delay_bins;
+  if (!hints_.may_compress || found_.empty() || has_later_step) return false;
+  const float excess = sender.data_excess(residual, found_);
+  if (!(excess > kLeastCompression && excess < kMostCompression)) return false;
+  sender.raise_pilot(residual, found_, std::sqrt(excess));
+  converge(false);
+  return true;
+}
+
 void Estimator::start(const Hints& hints) {
   hints_ = hints;
+  residual.least_noise = 0;
   residual.forget_faults();
+  sender.forget();
   const float unstepped = converge(hints.has_faults);
   const float size = std::abs(residual.step_factor - 1);
-  if (size == 0 || (size > kLeastStep && evidence() > unstepped + kStepCost)) return;
-  residual.set_step(0, 1);
-  converge(false);
+  if (!raise_pilot() && size != 0 && !(size > kLeastStep && evidence() > unstepped + kStepCost)) {
+    residual.set_step(0, 1);
+    converge(false);
+  }
+  // The preamble's image passes for faint taps, which go once it is taken out.
+  for (int sweep = 0; hints.seeks_sender_faults && sweep < kMostDataSweeps; ++sweep) {
+    if (residual.noise > kImageHidden || !(sender.remove(residual, found_, false, false) > 0))
+      break;
+    settle(true, false);
+  }
 }
 
 void Estimator::start_from(const std::vector<std::pair<int, Tone>>& paths, float noise) {
@@ -432,6 +463,7 @@ void Estimator::start_from(const std::vector<std::pair<int, Tone>>& paths, float
   hints_.learns_band = true;
   band_ = {0, static_cast<int>(tables_.spreads.size()) / 2};
   residual.forget_faults();
+  sender.forget();
   residual.reset(noise);
   for (Tap& tap : all_) {
     Fit& fit = tap.fit = {};
@@ -454,8 +486,14 @@ float Estimator::learn(Planes samples, float variance) {
   change_ = 0;
   for (int sweep = 0; sweep < kMostDataSweeps; ++sweep) {
     if (residual.step_factor != 1 && !found_.empty()) refine_step();
+    const bool seeks = sender.has_any() || (!sweep && hints_.seeks_sender_faults);
+    const float removed = seeks ? sender.remove(residual, found_, true, hints_.may_compress) : 0;
+    // A fault leaves wrong decisions, and a new tap would take each for an echo of the pilot.
+    const bool was_misled = removed > kMisleadingFault * residual.noise;
     const float before = residual.noise;
-    settle(true, !sweep);
+    change_ += removed;
+    settle(true, !sweep && !was_misled);
+    if (was_misled) continue;
     if (residual.noise > before / kSteadyNoise &&
         update_nats_ < kSettledWithData * static_cast<float>(tables_.length))
       break;

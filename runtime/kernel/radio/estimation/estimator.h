@@ -5,7 +5,7 @@
 // others leave. A tap is either smooth or a few tones, whichever is likelier.
 #pragma once
 
-#include "radio/estimation/residual.h"
+#include "radio/estimation/sender.h"
 #include "radio/estimation/smooth_fit.h"
 #include "radio/estimation/tone_fit.h"
 
@@ -20,8 +20,11 @@ struct Hints {
   float spread = 0;
   float tone_share = 0.5f;  // how often tones are the better fit
   bool tries_tones = true;
-  bool has_faults = true;    // the samples come from a radio
-  bool learns_band = false;  // from the data too
+  bool has_faults = true;  // the samples come from a radio
+  // Those that are seldom there are sought only now and then, or if earlier frames had them.
+  bool seeks_spurs = false, seeks_sender_faults = false;
+  bool may_compress = false;  // the pulses are shaped, as they are for an amplifier
+  bool learns_band = false;   // from the data too
 };
 
 class Estimator {
@@ -29,6 +32,7 @@ class Estimator {
   explicit Estimator(const Tables& tables);
 
   Residual residual;
+  SenderFaults sender;
 
   // From the known symbols in `residual.heard`.
   void start(const Hints& hints);
@@ -64,6 +68,7 @@ class Estimator {
   bool refine_step();
   float converge(bool seeks_step);
   void rank();
+  bool raise_pilot();
 
   const Tables& tables_;
   const Cells* cells_ = nullptr;

@@ -17,12 +17,19 @@ constexpr float kLeastFreedom = 0.25f;  // of the clean samples, that is left to
 constexpr float kFastestFall = 6;
 // The SNR of a fault's measurement, for a false-alarm rate of exp(−4), or 2%.
 constexpr float kFaultThreshold = 4;
+// A tone's line over the mean spectrum. Noise reaches the first, and a tap that is not fitted yet
+// gives the pilots' lines up to one more for each slot.
+constexpr float kSpurContrast = 16;
+constexpr float kSpurContrastPerSlot = 1.5f;
+constexpr float kSpurDrift = 0.05f;  // lets its size in two parts of a frame differ by 4 dB
+constexpr float kErasedPower = 20;   // of the frame's, since a pilot may be what was lost
 
 }  // namespace
 
 Residual::Residual(const Tables& tables)
     : heard(tables.length, tables.margin()),
       carrier(heard),
+      erased(heard.re),
       sent(heard),
       error(heard),
       unknown(tables.unknown_wave),
@@ -34,6 +41,11 @@ Residual::Residual(const Tables& tables)
       kept_(tables.length, tables.margin(), tables.heard.empty()),
       mirror_(heard) {
   std::copy(tables.heard.begin(), tables.heard.end(), kept_.data());
+}
+
+void Residual::forget_faults() {
+  dc = image = {};
+  spur_count_ = 0;
 }
 
 void Residual::reset(float noise_guess) {
@@ -53,6 +65,13 @@ void Residual::believe(Planes samples, float variance) {
     unknown[u] = tables_.unknown[u] * variance;
   }
   error = heard;
+}
+
+void Residual::begin_weights() {
+  interference_.fill(0);
+  if (has_erasures)
+    tables_.vectors.add_scaled(erased.data() + first_, kErasedPower, end_ - first_,
+                               interference_.data() + first_);
 }
 
 void Residual::expect(int lag, float power) {
@@ -99,29 +118,33 @@ void Residual::estimate_noise(float freedom) {
   noise = measured > lowest ? std::min(measured, kMostNoise) : lowest;
 }
 
-void Residual::remove(Fault& fault, const Wave& signal, float extra_precision) {
+void Residual::remove(Fault& fault, const Wave& signal, float extra_precision, float threshold) {
   const Span all{first_, end_ - first_};
   float re, im, precision;
   tables_.vectors.correlate(&all, 1, signal, error, weight.data(), {&re, &im}, &precision);
   fault.precision = precision + extra_precision;
   fault.measured = fault.removed + Cx(re, im) / fault.precision;
   const float snr = fault.precision * power(fault.measured);
-  const Cx wanted = snr > kFaultThreshold ? fault.measured * (1 - kFaultThreshold / snr) : 0;
+  set(fault, signal, snr > threshold ? fault.measured * (1 - threshold / snr) : 0);
+}
+
+void Residual::set(Fault& fault, const Wave& signal, Cx wanted) {
+  const int count = end_ - first_;
   const Cx change = wanted - fault.removed;
   if (change == 0.0f) return;
   fault.removed = wanted;
   for (const Planes target : {Planes(heard) + first_, Planes(error) + first_}) {
     const Planes from = Planes(signal) + first_;
     const auto add = tables_.vectors.add_scaled;
-    add(from.re, -change.real(), all.count, target.re);
-    add(from.im, change.imag(), all.count, target.re);
-    add(from.re, -change.imag(), all.count, target.im);
-    add(from.im, -change.real(), all.count, target.im);
+    add(from.re, -change.real(), count, target.re);
+    add(from.im, change.imag(), count, target.re);
+    add(from.re, -change.imag(), count, target.im);
+    add(from.im, -change.real(), count, target.im);
   }
 }
 
 void Residual::remove_faults() {
-  remove(dc, carrier, 1);
+  remove(dc, carrier, 1, kFaultThreshold);
   const Planes c = carrier;
   const Planes r = heard;
   float* __restrict re = mirror_.re.data();
@@ -132,7 +155,54 @@ void Residual::remove_faults() {
     im[t] = value.imag();
   }
   // Removing the image also changes the samples' density, which adds a unit for each sample.
-  remove(image, mirror_, static_cast<float>(end_ - first_));
+  remove(image, mirror_, static_cast<float>(end_ - first_), kFaultThreshold);
+}
+
+void Residual::tune(Spur& spur, double turns) {
+  spur.turns = turns;
+  spur.tone.re.fill(1);
+  spur.tone.im.fill(0);
+  const Planes tone = Planes(spur.tone) + first_;
+  tables_.vectors.rotate(tone, 0, turns, end_ - first_, tone);
+}
+
+// Echoes of the pilot make lines too, but not under the preamble.
+bool Residual::is_steady(const Spur& spur) const {
+  const Span spans[2] = {{first_, tables_.preamble - first_},
+                         {tables_.preamble, end_ - tables_.preamble}};
+  const Wave products(2);
+  const Reals precisions(2);
+  tables_.vectors.correlate(spans, 2, spur.tone, error, weight.data(), products, precisions.data());
+  const Cx early = products[0] / precisions[0], late = products[1] / precisions[1];
+  return power(early - late) < kSpurDrift * power(early + late);
+}
+
+void Residual::retune(Spur& spur) {
+  tune(spur, spur.turns + spur_correction(Planes(error) + first_, Planes(spur.tone) + first_,
+                                          weight.data() + first_, end_ - first_));
+}
+
+void Residual::remove_spur(Spur& spur) {
+  set(spur.fault, spur.tone, 0);
+  retune(spur);
+  remove(spur.fault, spur.tone, 1, kRareFaultThreshold);
+}
+
+void Residual::remove_spurs(bool seeks) {
+  for (int i = 0; i < spur_count_; ++i) remove_spur(spurs_[i]);
+  const float contrast =
+      kSpurContrast + kSpurContrastPerSlot * static_cast<float>(tables_.doppler_bins);
+  while (seeks && spur_count_ < kMostSpurs) {
+    const auto turns = spur_finder_.strongest(Planes(error) + first_, weight.data() + first_,
+                                              end_ - first_, contrast);
+    if (!turns) break;
+    Spur& spur = spurs_[spur_count_] = {0, {}, mirror_};
+    tune(spur, *turns);
+    retune(spur);
+    if (!is_steady(spur)) break;
+    ++spur_count_;
+    remove_spur(spur);
+  }
 }
 
 void Residual::scale(int first, int end, float factor) {

@@ -3,6 +3,7 @@
 // Received sample t holds sent symbol t − lag of each tap, for t from −reach to length + reach.
 #pragma once
 
+#include "radio/estimation/spurs.h"
 #include "radio/tables.h"
 
 namespace otfs::radio {
@@ -13,12 +14,18 @@ struct Fault {
   float precision = 0;  // of `measured`
 };
 
+// The SNR at which a fault counts, if it is seldom there and is not averaged over frames.
+constexpr float kRareFaultThreshold = 16;
+
 class Residual {
  public:
   explicit Residual(const Tables& tables);
 
   // The caller writes these: the samples, near unit power, and what a DC offset looks like in them.
   Wave heard, carrier;
+  // And, if `has_erasures`, the share of the signal's power that each sample has lost to blanking.
+  Reals erased;
+  bool has_erasures = false;
 
   // Each symbol's mean and variance, and the inverse variance of each error.
   Wave sent, error;
@@ -28,14 +35,14 @@ class Residual {
   float step_factor = 1;  // by which the samples from `step_place` on have been multiplied
   int step_place = 0;
 
-  void forget_faults() { dc = image = {}; }
+  void forget_faults();
   // Starts a frame, of which only the known symbols count.
   void reset(float noise_guess);
   // Takes the means of the grid's samples, and their variance. The caller then removes the echoes.
   void believe(Planes samples, float variance);
 
   // Call `expect` for each tap between the other two.
-  void begin_weights() { interference_.fill(0); }
+  void begin_weights();
   void expect(int lag, float power);
   void end_weights();
 
@@ -46,6 +53,12 @@ class Residual {
   void estimate_noise(float freedom);
   // Takes out a DC offset and the mirror image of an IQ imbalance, as far as they show.
   void remove_faults();
+  // Takes out the tones found so far, and if it `seeks`, any others that show.
+  void remove_spurs(bool seeks);
+  bool has_spurs() const { return spur_count_ > 0; }
+  // Takes `wanted` times the signal out, or as much as shows with an SNR over `threshold`.
+  void set(Fault& fault, const Wave& signal, Cx wanted);
+  void remove(Fault& fault, const Wave& signal, float extra_precision, float threshold);
   // Multiplies the samples from `place` on, and those after an earlier call's place no longer.
   void set_step(int place, float factor);
   // Where between two samples the step fits best.
@@ -54,13 +67,26 @@ class Residual {
   float evidence() const;
 
  private:
+  struct Spur {
+    double turns = 0;
+    Fault fault;
+    Wave tone;
+  };
+  static constexpr int kMostSpurs = 3;
+
   void scale(int first, int end, float factor);
-  void remove(Fault& fault, const Wave& signal, float extra_precision);
+  void tune(Spur& spur, double turns);
+  void retune(Spur& spur);
+  bool is_steady(const Spur& spur) const;
+  void remove_spur(Spur& spur);
 
   const Tables& tables_;
   const int first_, end_;
   Reals interference_, kept_;
   Wave mirror_;
+  SpurFinder spur_finder_;
+  Spur spurs_[kMostSpurs];
+  int spur_count_ = 0;
 };
 
 }  // namespace otfs::radio

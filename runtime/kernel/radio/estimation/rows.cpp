@@ -91,10 +91,13 @@ void Rows::choose_window() {
     ++tail_;
 }
 
-void Rows::weigh_rows() {
+void Rows::weigh_rows(const Residual& residual) {
   const int end = window_ + tables_.period + tail_;
   const int reach = tables_.reach;
   variances_.fill(noise);
+  if (residual.has_erasures)
+    tables_.vectors.add_scaled(residual.erased.data() - reach, 1, tables_.length + 2 * reach,
+                               variances_.data() - reach);
   for (const Tap* tap : kept_) {
     const int lag = tap->lag;
     tables_.vectors.add_scaled(known_power_.data() - reach - lag, tap->fit.error,
@@ -125,7 +128,7 @@ void Rows::weigh_rows() {
 void Rows::build(const Estimator& estimator) {
   choose_taps(estimator);
   choose_window();
-  weigh_rows();
+  weigh_rows(estimator.residual);
   const int size = tables_.size;
   const int end = window_ + tables_.period + tail_;
   const auto gather = [&](Planes from, int first, int last, Planes to) {

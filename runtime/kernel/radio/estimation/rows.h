@@ -35,7 +35,7 @@ class Rows {
  private:
   void choose_taps(const Estimator& estimator);
   void choose_window();
-  void weigh_rows();
+  void weigh_rows(const Residual& residual);
   void reduce_to_paths(const Estimator& estimator);
   // Calls visit(row, time, count) for the parts of samples `first` to `end` of each block.
   template <class Visit>

@@ -39,6 +39,7 @@ class Finder {
   int delay() const { return 2 * tables_.preamble + spread_ + kBlock; }
 
  private:
+  void blank_impulse(Planes symbols);
   void measure(Planes symbols, int count, float* matches, float* energies);
   // The best match within a preamble's length, if the preamble is likeliest here. Otherwise 0.
   float peak_at(std::int64_t place);
@@ -48,7 +49,7 @@ class Finder {
   const std::vector<float> signs_;
   const int spread_, segment_, segments_;
   std::vector<std::vector<Cx>> patterns_;
-  float scale_ = 1, threshold_, sure_match_, last_match_ = 0;
+  float scale_ = 1, threshold_, sure_match_, last_match_ = 0, level_ = 0;
   Tracked dc_;
   ComplexTape symbols_;
   Tape matches_, energies_;

@@ -16,6 +16,16 @@ float usual_mean(const float* values, int count) {
 
 constexpr float kClearDc = 0.05f;  // of the variance, far above what a frame's own mean has
 constexpr int kLeastSamples = 64;  // that show a DC offset
+// A recording with this many times the power of the signal's band holds some other signal.
+constexpr float kForeignPower = 3;
+constexpr int kProbeStep =
+    7;  // symbols between measurements of that band, which no slot divides by
+constexpr float kImpulsePeaks = 4;    // times the format's peak power, which fading seldom reaches
+constexpr float kBesideImpulse = 4;   // times the mean power,
+constexpr double kImpulseReach = 2;   // within so many symbols of a strong sample
+constexpr int kMostImpulses = 200;    // one in so many samples. Any more are a loud stretch.
+constexpr int kErasureReach = 6;      // symbols over which the receive filter spreads a gap
+constexpr float kFilterSkirt = 0.3f;  // its amplitude at one symbol from the gap
 
 }  // namespace
 
@@ -29,6 +39,52 @@ void continue_dc(Planes samples, int count, int first, int end) {
   for (int i = end; i < count; ++i) put(samples, i, mean);
 }
 
+float FrontEnd::band_power(Cx mean) {
+  const int apron = sampling_.length / 2 + 1;
+  const double step = kProbeStep * sampling_.step;
+  const int count = static_cast<int>((count_ - 2 * apron) / step);
+  if (count < 1) return INFINITY;
+  const Planes probes = turned_;
+  vectors_.filter(samples_, sampling_.filter(), apron, step, count, probes);
+  return total(0, count, [=](int i) { return power(get(probes, i) - mean); }) /
+         static_cast<float>(count);
+}
+
+// An impulse's weaker samples lie beside its strong ones, so less is enough to blank one there.
+void FrontEnd::blank_impulses(float mean_power) {
+  const Planes samples = samples_;
+  const auto is_loud = [=, most = kImpulsePeaks * peak_ratio_ * mean_power](int i) {
+    return power(get(samples, i)) > most;
+  };
+  blanked_.clear();
+  const float loud = total(0, count_, [=](int i) { return is_loud(i) ? 1.0f : 0.0f; });
+  if (loud == 0 || loud * kMostImpulses > static_cast<float>(count_)) return;
+  const int side = static_cast<int>(std::ceil(kImpulseReach * sampling_.step));
+  for (int i = 0, next = 0; i < count_; ++i) {
+    if (!is_loud(i)) continue;
+    for (next = std::max(next, i - side); next < std::min(i + side + 1, count_); ++next) {
+      if (power(get(samples, next)) > kBesideImpulse * mean_power) blanked_.push_back(next);
+    }
+  }
+  for (const int i : blanked_) put(samples, i, 0);
+}
+
+bool FrontEnd::mark_erasures(double start, int first, int end, const Reals& erased) const {
+  if (blanked_.empty()) return false;
+  std::fill(erased.data() + first, erased.data() + end, 0.0f);
+  const int reach = sampling_.is_filtered() ? kErasureReach : 0;
+  for (const int sample : blanked_) {
+    const double place = (sample - start) / sampling_.step;
+    const int near = static_cast<int>(std::lround(place));
+    for (int t = std::max(near - reach, first); t < std::min(near + reach + 1, end); ++t) {
+      const float size =
+          kFilterSkirt / std::max(static_cast<float>(std::abs(t - place)), kFilterSkirt);
+      erased[t] = std::max(erased[t], size * size);
+    }
+  }
+  return true;
+}
+
 bool FrontEnd::load(Planes samples, int count, Cx& dc, Cx image) {
   samples_ = samples;
   count_ = count;
@@ -38,8 +94,11 @@ bool FrontEnd::load(Planes samples, int count, Cx& dc, Cx image) {
   const float variance =
       share * total(0, count, [=](int i) { return power(get(samples, i) - mean); });
   if (!(variance > 1e-34f && variance < 1e34f)) return false;
+  const float band = sampling_.is_filtered() ? band_power(mean) : variance;
+  const float wanted =
+      variance > kForeignPower * band ? std::max(band, 1e-8f * variance) : variance;
   if (power(mean - dc) > kClearDc * variance) dc = mean;
-  const float scale = scale_ = 1 / std::sqrt(variance);
+  const float scale = scale_ = 1 / std::sqrt(wanted);
   const Cx offset = dc;
   float* __restrict re = samples.re;
   float* __restrict im = samples.im;
@@ -49,6 +108,7 @@ bool FrontEnd::load(Planes samples, int count, Cx& dc, Cx image) {
     re[i] = value.real();
     im[i] = value.imag();
   }
+  blank_impulses(variance / wanted);
   return true;
 }
 

@@ -1,7 +1,7 @@
 // From a recording's samples to one sample per symbol, for one frame.
 #pragma once
 
-#include "radio/math/wave.h"
+#include "radio/tables.h"
 
 namespace otfs::radio {
 
@@ -23,11 +23,11 @@ void continue_dc(Planes samples, int count, int first, int end);
 
 class FrontEnd {
  public:
-  FrontEnd(const Sampling& sampling, const Vectors& vectors)
-      : sampling_(sampling), vectors_(vectors) {}
+  FrontEnd(const Sampling& sampling, const Tables& tables)
+      : sampling_(sampling), vectors_(tables.vectors), peak_ratio_(tables.peak_ratio) {}
 
-  // Takes the faults out of `count` samples in place, and scales them to unit power. Returns false
-  // for silence. `dc` is replaced if the samples' mean is far from it.
+  // Takes the faults out of `count` samples in place, blanks impulses, and scales the signal's band
+  // to unit power. Returns false for silence. `dc` is replaced if the samples' mean is far from it.
   bool load(Planes samples, int count, Cx& dc, Cx image);
   float scale() const { return scale_; }
 
@@ -35,9 +35,18 @@ class FrontEnd {
   // in turns per symbol, and its phase is zero at the start.
   void cut(double start, float turns, int first, int end, Planes out);
 
+  // For the same symbols, the share of the power that blanking took. Returns false, and writes
+  // nothing, if no sample was blanked.
+  bool mark_erasures(double start, int first, int end, const Reals& erased) const;
+
  private:
+  float band_power(Cx mean);
+  void blank_impulses(float mean_power);
+
   const Sampling& sampling_;
   const Vectors& vectors_;
+  const float peak_ratio_;
+  std::vector<int> blanked_;
   Planes samples_{};
   int count_ = 0, room_ = 0;
   float scale_ = 1;

@@ -1,4 +1,4 @@
-"""What a real radio does to the samples that it records."""
+"""What real radios do to the samples that they send and record."""
 
 import math
 from collections import deque
@@ -21,10 +21,11 @@ _BLOCK = 1 << 17  # weights gathered at a time
 
 @dataclass(frozen=True, kw_only=True)
 class Impairments:
-    """A recorder's faults. The defaults are a perfect radio.
+    """The faults of two radios and of the air between. The defaults are none.
 
-    The signal is resampled first, and gets its carrier offset and noise at the new rate. Gain
-    steps, IQ imbalance and DC offset follow in that order.
+    The sender's come before the channel. The signal is then resampled, and gets its carrier offset
+    and noise at the new rate. Interference, gain steps, IQ imbalance and DC offset follow in that
+    order. Levels are powers in dB over the data's.
 
     Attributes:
         recording_rate: in Hz. None is the format's sample rate.
@@ -33,6 +34,11 @@ class Impairments:
         iq_gain_db, iq_phase_deg: g and φ in Q' = g · (Q cos φ + I sin φ). I stays as it is.
         gain_step_db: the gain of signal and noise alike switches between 0 dB and this. It does so
             at random times, once in four frames on average.
+        sender_image_db, leakage_db: the sender's mirror image and carrier.
+        saturation_db: the level at which its amplifier saturates, by Rapp's model with p = 2.
+        tone, neighbour: a level and a frequency in Hz. The neighbour is noise as wide as the symbol
+            rate.
+        impulses: a level, and how many come in a second. Each is noise for four samples.
     """
 
     recording_rate: float | None = None
@@ -41,6 +47,12 @@ class Impairments:
     iq_gain_db: float = 0.0
     iq_phase_deg: float = 0.0
     gain_step_db: float = 0.0
+    sender_image_db: float | None = None
+    leakage_db: float | None = None
+    saturation_db: float | None = None
+    tone: tuple[float, float] | None = None
+    neighbour: tuple[float, float] | None = None
+    impulses: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_number("clock_ppm", self.clock_ppm, -1e4, 1e4)
@@ -50,6 +62,21 @@ class Impairments:
         check_number("iq_gain_db", self.iq_gain_db, -20, 20)
         check_number("iq_phase_deg", self.iq_phase_deg, -45, 45)
         check_number("gain_step_db", self.gain_step_db, -60, 60)
+        for name in ("sender_image_db", "leakage_db", "saturation_db"):
+            check_number(name, getattr(self, name) or 0, -100, 100)
+
+    def distorted(self, sent: Array) -> Array:
+        """As the sender puts those samples on the air."""
+        if self.sender_image_db is not None:
+            sent = sent + 10 ** (self.sender_image_db / 20) * sent.conj()
+        if self.leakage_db is not None:
+            sent = sent + 10 ** (self.leakage_db / 20)
+        if self.saturation_db is not None:
+            sent = (
+                sent
+                / (1 + (abs(sent) / 10 ** (self.saturation_db / 20)).astype(float) ** 4) ** 0.25
+            )
+        return sent
 
     def true_rate(self, frame_format: FrameFormat) -> float:
         """The rate at which samples are really taken, in Hz."""

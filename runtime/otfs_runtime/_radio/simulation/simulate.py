@@ -15,6 +15,7 @@ from ..._signal.responses import pulse_weights
 from ..air.format import FrameFormat
 from ..air.transmitter import Transmitter
 from .impairments import FrontEnd, Impairments, resampled
+from .interference import Interference
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +68,15 @@ def simulate_bursts(
     )
     link = dataclasses.replace(link, subcarrier_spacing=symbol_rate / frame_format.delay_bins)
     rng = np.random.default_rng(seed)
-    noise_rng, gain_rng = (np.random.default_rng([seed, stream]) for stream in (1, 2))
+    noise_rng, gain_rng, air_rng = (np.random.default_rng([seed, stream]) for stream in (1, 2, 3))
+    interference = Interference(faults, rate, symbol_rate, air_rng)
     front_end = FrontEnd(faults, ratio * frame_format.samples_per_frame, gain_rng)
     deviation = 10 ** (-link.snr_db / 20) * (rate / symbol_rate) ** 0.5
     waiting: deque[tuple[Burst, Array]] = deque()  # resampling looks ahead
 
     def on_air() -> Iterator[Array]:
         for _ in range(frames):
-            burst = _noiseless(frame_format, link, max_gap, rng)
+            burst = _noiseless(frame_format, link, faults, max_gap, rng)
             waiting.append((burst, complex_normal(rng, burst.samples.shape)))
             yield burst.samples
 
@@ -84,18 +86,23 @@ def simulate_bursts(
         if ratio != 1:
             noise = complex_normal(noise_rng, samples.shape)
         turns = carrier_offset / rate * (recorded + np.arange(len(samples)))
-        samples = front_end.apply(samples * np.exp(2j * np.pi * turns) + deviation * noise)
+        samples = samples * np.exp(2j * np.pi * turns) + deviation * noise
+        samples = front_end.apply(samples + interference.take(len(samples)))
         start = max(round((sent + burst.start) * ratio) - recorded, 0)
         sent, recorded = sent + len(burst.samples), recorded + len(samples)
         yield Burst(samples.astype(np.complex64), burst.bits, start, burst.channel)
 
 
 def _noiseless(
-    frame_format: FrameFormat, link: Link, max_gap: int, rng: np.random.Generator
+    frame_format: FrameFormat,
+    link: Link,
+    faults: Impairments,
+    max_gap: int,
+    rng: np.random.Generator,
 ) -> Burst:
     """A gap, and one frame with its echoes, at the transmitter's rate."""
     bits = rng.integers(0, 2, frame_format.bits_per_frame, dtype=np.uint8)
-    sent = Transmitter(frame_format).transmit(bits, tails=True)
+    sent = faults.distorted(Transmitter(frame_format).transmit(bits, tails=True))
     rise = (len(sent) - frame_format.samples_per_frame) // 2
     if link._fading is None:
         samples, channel = _through_paths(sent, rise, frame_format, link, rng)

@@ -51,6 +51,7 @@ class FrameReport(NamedTuple):
     sketch: object
     nanoseconds: list[float]
     crc_ok: bool | None
+    pilot_level: float
 
 
 def search_settings(setup: Setup) -> tuple[tuple[int, ...], float, int]:
