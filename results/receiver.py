@@ -93,7 +93,7 @@ def _goodput(read: Read) -> str:
         (row,) = rows
         return f"{row['bler']:.1%}, {row['Mbit/s']:.2f}"
 
-    def label(row: Row) -> list[object]:
+    def label(row: Row) -> list[str]:
         return [f"{row['code_rate']:.2f}" if row["code_rate"] else "No code"]
 
     rows = read("goodput").rows("goodput")

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -367,6 +368,23 @@ def test_the_block_tags_each_message_with_its_crc():
     flow = Flow(sent, TransmitterBlock(coded), channel(10), ReceiverBlock(coded))
     np.testing.assert_array_equal(flow.run(), sent)
     assert flow.values("crc_ok").tolist() == [True] * 20
+
+
+def test_the_last_frame_comes_out_while_the_source_pauses():
+    (bits, samples), (reader, writer) = air(3), os.pipe()
+    top, sink = gr.top_block(), blocks.vector_sink_b()
+    source, receiver = blocks.file_descriptor_source(gr.sizeof_gr_complex, reader), ReceiverBlock()
+    top.connect(source, receiver, sink)
+    top.start()
+    with open(writer, "wb") as pipe:
+        pipe.write(samples.tobytes())
+        pipe.flush()
+        deadline = time.monotonic() + 20
+        while len(sink.data()) < 3 * SIZE and time.monotonic() < deadline:
+            time.sleep(0.05)
+        heard = list(sink.data())
+    top.wait()
+    np.testing.assert_array_equal(heard, np.packbits(bits))
 
 
 def test_the_manuals_python_runs():

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 
-from otfs_runtime import AccuracyWarning, FrameFormat, Link, Receiver
+from otfs_runtime import AccuracyWarning, FrameFormat, Link, Receiver, Transmitter
 from otfs_runtime._radio import Impairments, simulate_bursts
 
 SHAPED, FRAMES = FrameFormat(samples_per_symbol=2), 60
@@ -83,3 +83,16 @@ def test_simulate_adds_each_at_its_level(cli, flag, power):
 @pytest.mark.parametrize("flag", ["--neighbour=30,2.5e6", "--tone=nan,0", "--impulses=25,-1"])
 def test_interference_that_cannot_be_recorded_is_refused(cli, flag):
     assert flag[2:].partition("=")[0] in cli("simulate", "air.npy", flag, status=1)
+
+
+@pytest.mark.parametrize("samples_per_symbol", [1, 2])
+def test_a_pause_gives_the_whole_frames_and_harms_no_other(samples_per_symbol):
+    frame_format = FrameFormat(samples_per_symbol=samples_per_symbol)
+    bits = np.random.default_rng(0).integers(0, 2, (5, frame_format.bits_per_frame))
+    samples, receiver = Transmitter(frame_format).transmit(bits, tails=True), Receiver(frame_format)
+    length = frame_format.samples_per_frame
+    ends = len(samples) - np.array([3 * length, length // 2])
+    parts = [receiver.feed(each) + receiver._pause() for each in np.split(samples, ends)]
+    assert [len(each) for each in parts] == [2, 2, 1]
+    np.testing.assert_array_equal([frame.bits for each in parts for frame in each], bits)
+    assert not receiver.flush()

@@ -302,6 +302,7 @@ void bind(nb::module_& module) {
            nb::arg("signs"), nb::arg("range"), nb::arg("slack"), nb::arg("passes"),
            nb::arg("threads"), nb::arg("code").none(), nb::keep_alive<1, 2>())
       .def("push", &push, nb::arg("samples").none(), nb::arg("wait"), nb::arg("reports"))
+      .def("pause", [](OwnedStream& stream) { stream.get().pause(); })
       .def_prop_ro("pending", [](OwnedStream& stream) { return stream.get().workers().pending(); })
       .def_prop_ro("search_ns", [](OwnedStream& stream) { return stream.get().search_ns; });
   module.def("decode", &decode);

@@ -35,7 +35,7 @@ void Stream::finish() {
   push(silence.data(), silence.size());
 }
 
-void Stream::search() {
+void Stream::search(bool is_paused) {
   [[maybe_unused]] const FlushDenormals mode;
   const double began = now_ns();
   const Sampling& sampling = settings_.sampling;
@@ -59,15 +59,18 @@ void Stream::search() {
     const auto [place, match] = preambles.front();
     const std::int64_t origin = sample_of(place - margin_) - apron_;
     const std::int64_t stop = sample_of(place + tables_.length + margin_) + apron_;
-    if (finder_.scanned() < place + least_room || samples_.end() < stop) break;
+    const std::int64_t whole = sample_of(place + tables_.length - tables_.max_delay / 2 - 1);
+    if (is_paused ? samples_.end() < whole
+                  : finder_.scanned() < place + least_room || samples_.end() < stop)
+      break;
     const std::int64_t next = preambles.size() > 1 ? std::min(preambles[1].place, end_) : end_;
     const int count = static_cast<int>(stop - origin);
     Job job{Wave(count), count, origin, within(place, origin), match, next - place < least_room};
-    copy(samples_.at(origin), count, job.samples);
     const auto inside = [&](std::int64_t sample) {
       return static_cast<int>(std::clamp<std::int64_t>(sample - origin, 0, count));
     };
-    continue_dc(job.samples, count, inside(0), inside(recorded_));
+    copy(samples_.at(origin), inside(samples_.end()), job.samples);
+    continue_dc(job.samples, count, inside(0), inside(std::min(recorded_, samples_.end())));
     workers_.submit(std::move(job));
   }
   const std::int64_t needed = preambles.empty() ? finder_.scanned() : preambles.front().place;

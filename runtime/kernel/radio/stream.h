@@ -15,13 +15,15 @@ class Stream {
   void push(const Cx* samples, std::size_t count);
   // Lets silence follow, so that the last frames are read.
   void finish();
+  // Reads the frames that have come whole, without the samples after them. The stream may go on.
+  void pause() { search(true); }
   Workers& workers() { return workers_; }
 
   double search_ns = 0;
 
  private:
   std::int64_t sample_of(std::int64_t symbol) const;
-  void search();
+  void search(bool is_paused = false);
 
   const Tables& tables_;
   const Settings settings_;

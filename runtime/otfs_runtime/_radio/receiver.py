@@ -180,6 +180,10 @@ class Receiver:
         with self._alone():
             return self._hand_over().finish()
 
+    def _pause(self) -> list[ReceivedFrame]:
+        with self._alone():
+            return self._stream.pause()
+
     @contextmanager
     def _alone(self) -> Iterator[None]:
         """Waiting for a turn would hide that the chunks come in no known order."""

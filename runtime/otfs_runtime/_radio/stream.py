@@ -58,6 +58,10 @@ class Stream:
         self._check_silence(ended=True)
         return self.salvage()
 
+    def pause(self) -> list[ReceivedFrame]:
+        """The frames that have come whole, for a source that may be silent for long."""
+        return self.salvage()
+
     def salvage(self) -> list[ReceivedFrame]:
         """The frames that are complete, for a stream that goes no further."""
         frames, self._held = self._held, []

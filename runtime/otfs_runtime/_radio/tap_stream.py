@@ -76,6 +76,12 @@ class TapStream(Stream):
         elif report.match > WEAK_MATCH and not report.is_cut_short:
             self._watch.miss(round(report.start))
 
+    def pause(self) -> list[ReceivedFrame]:
+        if self._kernel is not None:
+            self._kernel.pause()
+            self._read(np.zeros(0, np.complex64), True)
+        return super().pause()
+
     def _read_last(self) -> None:
         self._read(None, True)
         self._kernel = None

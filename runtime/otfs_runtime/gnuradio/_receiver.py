@@ -70,6 +70,9 @@ class _Deframer:
             raise
         yield from self._packets(frames)
 
+    def pause(self) -> Iterator[Packet]:
+        return self._packets(self._receiver._pause())
+
     def finish(self) -> Iterator[Packet]:
         return self._packets(self._receiver.flush())
 

@@ -19,6 +19,7 @@ from .._errors import OtfsError
 
 _WORK_DONE = -1
 _QUEUED_CHUNKS = 3
+_PAUSE_SECONDS = 0.25
 
 
 class Packet(NamedTuple):
@@ -31,6 +32,9 @@ class Packet(NamedTuple):
 class Converter(Protocol):
     def take(self, items: Array, more: bool) -> Iterable[Packet]:
         """The output for the next input. If `more` input is waiting, some may be left for later."""
+
+    def pause(self) -> Iterable[Packet]:
+        """What can be given out now that the input has stalled. The stream may go on."""
 
     def finish(self) -> Iterable[Packet]:
         """The rest of the output. A new stream may follow."""
@@ -52,6 +56,13 @@ class _Queue:
             self.changed.wait_for(lambda: len(self.chunks) < _QUEUED_CHUNKS or not self.reading)
             self.chunks.append(chunk)
             self.changed.notify_all()
+
+    def stalls(self) -> bool:
+        """Wait a little for a chunk, and say whether none came from a writer that goes on."""
+        with self.changed:
+            return not self.changed.wait_for(
+                lambda: self.chunks or not self.writing, _PAUSE_SECONDS
+            )
 
     def get(self) -> Array | None:
         """The next chunk, or None once the writer has stopped."""
@@ -114,6 +125,9 @@ class _Outlet(gr.sync_block):
         while not self._packets:
             if self._finished:
                 return _WORK_DONE
+            if self._queue.stalls():
+                self._packets.extend(self._converter.pause())
+                continue
             items = self._queue.get()
             if items is None and not self._queue.ended:
                 return 0

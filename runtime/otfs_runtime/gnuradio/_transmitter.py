@@ -1,6 +1,6 @@
 """The block that turns bytes or bits into samples."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -60,6 +60,9 @@ class _Framer:
             yield self._send(rows.reshape(count, self._size))
         if bad.size:
             raise OtfsError(f"items: bits must be 0 or 1, got {items[bad[0]]}; are they 'bytes'?")
+
+    def pause(self) -> Iterable[Packet]:
+        return ()
 
     def finish(self) -> Iterator[Packet]:
         yield from self.take(np.zeros(-len(self._waiting) % self._size, np.uint8))
