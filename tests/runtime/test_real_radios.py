@@ -21,7 +21,7 @@ FAULTS = {
     "tone and leakage": ({"tone": (-12, 50e3), "leakage_db": -15}, 1),
     "image": ({"sender_image_db": -22}, 1),
     "amplifier": ({"saturation_db": 9}, 1),
-    "impulses": ({"impulses": (25, 300)}, 6),
+    "impulses": ({"impulses": (25, 300)}, 3),
 }
 
 

@@ -5,7 +5,7 @@ add_kernel_part(radio_host demodulator.cpp feedback.cpp reader.cpp stream.cpp ta
   detection/batch_detector.cpp detection/inference.cpp detection/kernel_detector.cpp
   estimation/estimator.cpp estimation/gain_step.cpp estimation/paths.cpp estimation/residual.cpp
   estimation/rows.cpp estimation/sender.cpp estimation/smooth_fit.cpp estimation/spurs.cpp estimation/tone_fit.cpp
-  sync/acquisition.cpp sync/finder.cpp sync/front_end.cpp)
+  sync/acquisition.cpp sync/finder.cpp sync/front_end.cpp sync/gaps.cpp)
 target_compile_options(otfs_radio_host PRIVATE -fno-math-errno
   $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 add_instruction_sets(radio math/vectors.cpp)

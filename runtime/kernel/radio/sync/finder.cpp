@@ -24,7 +24,7 @@ constexpr float kSureDeviations = 11;
 // Symbols that each hold this share of a block's energy are an impulse, if together they have so
 // many times the format's peak power.
 constexpr float kLoudShare = 0.15f;
-constexpr float kImpulsePeaks = 6;
+constexpr float kImpulsePeaks = 3;
 constexpr float kLevelKept = 0.97f;  // from one block to the next
 
 int segment_length(int preamble, int copies) {

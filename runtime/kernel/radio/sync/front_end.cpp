@@ -1,5 +1,7 @@
 #include "radio/sync/front_end.h"
 
+#include "radio/sync/gaps.h"
+
 namespace otfs::radio {
 namespace {
 
@@ -53,12 +55,15 @@ float FrontEnd::band_power(Cx mean) {
 // An impulse's weaker samples lie beside its strong ones, so less is enough to blank one there.
 void FrontEnd::blank_impulses(float mean_power) {
   const Planes samples = samples_;
-  const auto is_loud = [=, most = kImpulsePeaks * peak_ratio_ * mean_power](int i) {
-    return power(get(samples, i)) > most;
+  const auto is_loud = [&](int i) {
+    return power(get(samples, i)) > kImpulsePeaks * peak_ratio_ * mean_power;
   };
   blanked_.clear();
   const float loud = total(0, count_, [=](int i) { return is_loud(i) ? 1.0f : 0.0f; });
   if (loud == 0 || loud * kMostImpulses > static_cast<float>(count_)) return;
+  // A strong impulse raises the mean, and would hide a weaker one.
+  mean_power = total(0, count_, [&](int i) { return is_loud(i) ? 0 : power(get(samples, i)); }) /
+               static_cast<float>(count_);
   const int side = static_cast<int>(std::ceil(kImpulseReach * sampling_.step));
   for (int i = 0, next = 0; i < count_; ++i) {
     if (!is_loud(i)) continue;
@@ -67,6 +72,7 @@ void FrontEnd::blank_impulses(float mean_power) {
     }
   }
   for (const int i : blanked_) put(samples, i, 0);
+  if (sampling_.is_filtered()) fill_gaps(samples, count_, blanked_);
 }
 
 bool FrontEnd::mark_erasures(double start, int first, int end, const Reals& erased) const {
