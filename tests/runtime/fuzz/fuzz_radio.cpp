@@ -112,6 +112,39 @@ std::vector<std::vector<float>> receive(const Air& air, const std::vector<Cx>& s
   return frames;
 }
 
+// Its graph is random, so it corrects little, but the decoder must stay within its arrays.
+Code random_code(std::size_t coded_bits) {
+  const int lifting = one_of({7, 16, 31, 104, 384}), columns = one_of({10, 22});
+  const int blocks = between(1, 3), rows = between(4, 30), width = (columns + rows) * lifting;
+  const int block_bits = between(64, columns * lifting), checked = blocks > 1 ? 24 : 0;
+  Code code{blocks * (block_bits - checked) - 16,
+            blocks,
+            block_bits,
+            lifting,
+            columns,
+            width,
+            0x11021,
+            checked ? 0x1800063u : 1u,
+            {},
+            {},
+            {},
+            {},
+            {}};
+  for (int row = 0; row < rows; ++row) {
+    for (int column = between(0, 2); column < columns + rows; column += between(3, 6)) {
+      code.rows.push_back(row);
+      code.columns.push_back(column);
+      code.shifts.push_back(between(0, lifting - 1));
+    }
+  }
+  while (code.places.size() < coded_bits) {
+    code.places.push_back(between(0, blocks * width - 1));
+    code.flips.push_back(between(0, 1));
+  }
+  code.check(coded_bits);
+  return code;
+}
+
 void try_stream(Air air, const char* set) {
   air.settings.passes = one_of({0, 2, 8});
   const Tables tables(air.frame, vectors_for(set));
@@ -121,6 +154,8 @@ void try_stream(Air air, const char* set) {
                                  ? ChannelLimit{between(1, tables.delay_bins), 0}
                                  : ChannelLimit{tables.delay_bins, between(1, 12)};
   KernelDetector kernel(tables, runner);
+  const auto cells = std::count(tables.mask.begin(), tables.mask.end(), 1.0f);
+  if (!between(0, 2)) air.settings.code = random_code(cells * kernel.abilities.constellation.bits);
   Graph steady(tables, runner, limit, between(1, 6)), failing(tables, runner, limit, between(1, 6));
   failing.after = [] {
     if (!between(0, 4)) throw Outage();
