@@ -297,7 +297,9 @@ def test_a_preamble_comes_from_any_kind_of_file():
             read_preamble(name)
 
 
-@pytest.mark.parametrize("command", ["simulate a.sigmf-meta", "transmit p.npy -o a.sigmf-meta"])
+@pytest.mark.parametrize(
+    "command", ["simulate a.sigmf-meta", "transmit p.npy -o a.sigmf-meta --level-db -16"]
+)
 def test_flags_reach_the_stored_format(cli, command):
     np.save("p.npy", CHIRP)
     flags = (

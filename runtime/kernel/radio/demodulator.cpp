@@ -154,6 +154,8 @@ bool Demodulator::absorb() {
   }
   if (feedback_ ? decode_or_prepare() : taken_ < passes_ && prepare_pass()) return true;
   misfit = insight.misfit * rows.noise / std::max(std::min(first_noise_, rows.noise), kHarmless);
+  // The noise was raised to cover what the taps do not explain, which excuses nothing.
+  if (!forced_ && estimator.residual.least_noise > 0) misfit = std::max(misfit, kUnexplained);
   return false;
 }
 

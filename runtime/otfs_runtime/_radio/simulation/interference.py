@@ -11,7 +11,7 @@ _FILTER_SYMBOLS = 16  # to each side, of the filter that shapes the neighbour
 _KAISER_BETA = 8.0
 
 
-class Interference:
+class Interferers:
     """Gives the consecutive pieces of one stream at `rate`."""
 
     def __init__(

@@ -15,7 +15,7 @@ from ..._signal.responses import pulse_weights
 from ..air.format import FrameFormat
 from ..air.transmitter import Transmitter
 from .impairments import FrontEnd, Impairments, resampled
-from .interference import Interference
+from .interference import Interferers
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def simulate_bursts(
     link = dataclasses.replace(link, subcarrier_spacing=symbol_rate / frame_format.delay_bins)
     rng = np.random.default_rng(seed)
     noise_rng, gain_rng, air_rng = (np.random.default_rng([seed, stream]) for stream in (1, 2, 3))
-    interference = Interference(faults, rate, symbol_rate, air_rng)
+    interference = Interferers(faults, rate, symbol_rate, air_rng)
     front_end = FrontEnd(faults, ratio * frame_format.samples_per_frame, gain_rng)
     deviation = 10 ** (-link.snr_db / 20) * (rate / symbol_rate) ** 0.5
     waiting: deque[tuple[Burst, Array]] = deque()  # resampling looks ahead
