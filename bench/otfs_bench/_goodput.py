@@ -8,7 +8,7 @@ import numpy as np
 from otfs_runtime import FrameFormat, Link, Receiver
 from otfs_runtime._progress import tracked
 
-from ._receiver import SimulatedAir
+from ._air import SimulatedAir
 from ._report import Row, Table
 
 _CHUNK = 8192

@@ -32,6 +32,14 @@ from .signal_options import (
 Sink = Callable[[ReceivedFrame], object]
 
 
+def _seconds(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> float | str | None:
+    if text in (None, "off"):
+        return None if text else "auto"
+    return float(click.FloatRange(1, 3.6e6)(text, option, context)) / 1000
+
+
 @click.command()
 @click.argument("file")
 @click.option("--output", "-o", help="OUT.npz, for each frame's bits, LLRs and estimates.")
@@ -57,6 +65,13 @@ Sink = Callable[[ReceivedFrame], object]
 @click.option("--swap-iq", is_flag=True, help="Exchange I and Q.")
 @click.option(
     "--carrier-offset", type=float, default=0.0, help="In Hz, if it is too large to be found."
+)
+@click.option(
+    "--delay-budget",
+    metavar="MS|off",
+    callback=_seconds,
+    help="Shed effort, and at last frames, to keep within so many milliseconds of the air.  "
+    "[default: 250 for a live pipe, and else off]",
 )
 @llr_sign_option
 @click.option("--verbose", "-v", is_flag=True, help="Print a line for each frame.")
@@ -104,8 +119,8 @@ def receive(
         if verbose:
             sinks.append(lambda frame: click.echo(_describe(frame)))
         with _saving(receiver, output, llr_sign) as save:
-            chunks, shown = stop.chunks(tuning.chunks), not (quiet or verbose)
-            failure = _run(receiver, chunks, recording.sample_count, [save, *sinks], shown)
+            source = dataclasses.replace(recording, _chunks=stop.chunks(tuning.chunks))
+            failure = _run(receiver, source, [save, *sinks], shown=not (quiet or verbose))
         if summary.frames:
             delivery = assembly.finish() if assembly else None
             if picture and plot:
@@ -119,6 +134,8 @@ def receive(
             for path in filter(None, (output, plot)):
                 click.echo(f"wrote {path}")
         delivered = delivery is not None and report_delivery(delivery, payload_id is not None)
+    if cost := summary.shedding(receiver.dropped):
+        click.echo(f"Warning: {cost}", err=True)
     if problem := summary.problem(receiver.doubt):
         rates = "" if summary.frames else _rates(recording, tuning)
         click.echo(f"Warning: {problem}{rates}", err=True)
@@ -182,6 +199,7 @@ def _tune(recording: Recording, keys: dict[str, Any]) -> Tuning:
             refine=passes,
             recording_rate=rate,
             estimator=keys["estimator"],
+            delay_budget=keys["delay_budget"],
         )
 
     tuning = tune(recording, fields, keys["recording_rate"], make)
@@ -202,13 +220,12 @@ def _saving(receiver: Receiver, output: str | None, llr_sign: str) -> Iterator[S
             yield save
 
 
-def _run(
-    receiver: Receiver, chunks: Iterable[Array], total: int | None, sinks: list[Sink], shown: bool
-) -> Exception | None:
+def _run(receiver: Receiver, source: Recording, sinks: list[Sink], shown: bool) -> Exception | None:
     """Hand every frame to every sink, and return the error that ended the stream, if one did."""
-    with progress_bar(total, "sample", shown, unit_scale=True) as bar:
+    with progress_bar(source.sample_count, "sample", shown, unit_scale=True) as bar:
+        counted = dataclasses.replace(source, _chunks=_counted(source, bar.update))
         try:
-            for count, frame in enumerate(receiver.receive(_counted(chunks, bar.update)), 1):
+            for count, frame in enumerate(receiver.receive(counted), 1):
                 for sink in sinks:
                     sink(frame)
                 bar.set_postfix_str(f"{count} frames", refresh=False)
@@ -239,4 +256,6 @@ def _describe(frame: ReceivedFrame) -> str:
         f"sample {frame.start}: SNR {frame.snr_db:.1f} dB, "
         f"offset {frame.carrier_offset:+.0f} Hz, {len(frame.channel.gains)} paths, "
         f"residual {frame.residual_db:+.1f} dB{', damaged' * frame.damaged}"
+        + f", effort shed to level {frame.shed}"
+        * (frame.shed > 0)
     )

@@ -15,7 +15,7 @@ from .frame import Frame, frame_mean
 from .gnn import Gnn, as_grid
 from .interference import Interference
 from .levels import by_level, level_axis
-from .lmmse import LmmseStage, Patience
+from .lmmse import LmmseStage
 
 _NODE_FEATURES, _FRAME_FEATURES, _EDGE_FEATURES = 6, 5, 4
 
@@ -34,7 +34,9 @@ class Effort(Protocol):
     """Departs from the graph's schedule for one frame."""
 
     schedule: Sequence[Sequence[Tensor]]
-    patience: Patience
+    faint_lag: float  # as for `Interference`
+
+    def linear_stage(self, interference: Interference, start: Tensor | None) -> LmmseStage: ...
 
     def unsure(self, evidence: Evidence) -> Tensor:
         """True at the nodes that the GNN is to correct."""
@@ -65,7 +67,7 @@ class VampGnn(UnrolledDetector):
         return super().stored_weights() | {"factors": self.factors().detach().numpy()}
 
     def iterate(self, frame: Frame, effort: Effort | None = None) -> Iterator[Iteration]:
-        interference = Interference(frame)
+        interference = Interference(frame, effort.faint_lag if effort else 0)
         edge_features = (
             interference.across_delay,
             interference.across_doppler,
@@ -84,20 +86,18 @@ class VampGnn(UnrolledDetector):
         least = None
         if frame.prior is not None or self.qam._axes == 1:
             least = (frame.noise_var / 1000).clamp(max=0.01).sqrt()
-        linear = LmmseStage(
-            frame, interference, self.spec.cg_steps, None if known is None else prior_mean
-        )
+        start = None if known is None else prior_mean
+        if effort:
+            linear = effort.linear_stage(interference, start)
+        else:
+            linear = LmmseStage(frame, interference, self.spec.cg_steps, start)
         mean, state = prior_mean, None
         schedule = effort.schedule if effort else self._each_iteration()
         for mean_damping, deviation_damping, onsager_scale, floor, unsolved in schedule:
             if least is not None:
                 prior_deviation = torch.maximum(prior_deviation, least)
             estimate, r_var = linear.estimate(
-                prior_mean,
-                prior_deviation * prior_deviation,
-                floor,
-                unsolved,
-                effort.patience if effort else None,
+                prior_mean, prior_deviation * prior_deviation, floor, unsolved
             )
             r_var = torch.maximum(r_var, frame_mean(self._gap(estimate) * data_weight))
             logits = _plus(self.gaussian_logits(estimate, r_var), known)

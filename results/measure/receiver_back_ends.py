@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 from otfs_bench import Report, Table
-from otfs_bench._receiver import SimulatedAir
+from otfs_bench._air import SimulatedAir
 from otfs_bench._report import Row
 from otfs_deploy._export import export
 from otfs_runtime import Detector, FrameFormat, Link, Receiver

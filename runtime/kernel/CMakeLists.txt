@@ -26,7 +26,7 @@ macro(add_instruction_sets part source)
   add_instruction_set(${part} ${source} portable kPortable)
   if(is_x86)
     add_instruction_set(${part} ${source} avx2 kAvx2 -mavx2 -mfma)
-    add_instruction_set(${part} ${source} avx512 kAvx512 -mavx512f -mavx512dq -mfma)
+    add_instruction_set(${part} ${source} avx512 kAvx512 -mavx512f -mavx512dq -mavx512bw -mfma)
   endif()
 endmacro()
 

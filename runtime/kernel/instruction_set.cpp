@@ -62,6 +62,30 @@ void measure(const Model& model, Capacity capacity, Matrix& matrix, std::byte* w
   for (int s = 0; s < matrix.streams; ++s) meter.lanczos.measure(s, matrix.spectra[s]);
 }
 
+// Magnitudes rise with their bits, and infinity and NaN come last. This is the first to read a
+// caller's array, and several streams fetch it faster than one.
+float peak(const float* values, std::size_t count) {
+  constexpr int kStreams = 4;
+  const std::size_t each = count / (kStreams * kLanes) * kLanes;
+  Ints highest{};
+  for (std::size_t i = 0; i < each; i += kLanes) {
+    OTFS_UNROLL for (int s = 0; s < kStreams; ++s) {
+      prefetch(values + s * each + i + 512);
+      const Ints bits = (Ints)abs(load(values + s * each + i));
+      highest = bits > highest ? bits : highest;
+    }
+  }
+  std::int32_t most = 0;
+  for (int lane = 0; lane < kLanes; ++lane) most = highest[lane] > most ? highest[lane] : most;
+  for (std::size_t i = kStreams * each; i < count; ++i) {
+    const std::int32_t bits = ((Ints)abs(splat(values[i])))[0];
+    most = bits > most ? bits : most;
+  }
+  float largest;
+  std::memcpy(&largest, &most, sizeof largest);
+  return largest;
+}
+
 double multiply_adds(long rounds) {
   constexpr int kChains = 12;  // enough to hide the latency on two ports
   volatile float seed = 0.5f;
@@ -77,6 +101,7 @@ double multiply_adds(long rounds) {
 
 }  // namespace
 
-const InstructionSet OTFS_SET = {OTFS_SET_NAME, workspace_bytes, detect, measure, multiply_adds};
+const InstructionSet OTFS_SET = {OTFS_SET_NAME, workspace_bytes, detect, measure,
+                                 peak,          multiply_adds};
 
 }  // namespace otfs

@@ -57,17 +57,19 @@ struct Model {
 
 // What vamp-gnn believes at the end of its first try, for a caller that estimates the channel.
 struct Insight {
-  // The caller's wishes. A draft has no second try. If `first_iteration` is above zero, the
+  // The caller's wishes. If `first_iteration` is above zero, the
   // iterations resume there, from the means in `re` and `im`, which have that `variance`.
-  bool is_draft;
+  bool tries_again;  // if the frame is hard
   int first_iteration;
   int most_iterations;  // zero for the model's own number
+  float cut_errors;     // it goes on past those if it expects fewer errors than this
 
   float *re, *im;  // the linear stage's estimate of each symbol
   float variance;  // of that estimate, on each axis
   float share;     // of that estimate in the posterior mean
   float errors;    // the bit errors to expect
   float misfit;    // the power of y − H · symbols over the noise's
+  bool was_cut;    // by `most_iterations`, before it had settled
   bool is_hard;    // it had, or would have had, a second try
 };
 
@@ -123,6 +125,7 @@ struct FrameIo {
   Insight* insight = nullptr;
   float* misfit = nullptr;  // if given, it gets the power of y − H · symbols over the noise's
   const Matrix* matrix = nullptr;
+  float tap_scale = 1;  // by which `taps` are still to be multiplied
 };
 
 // The channels that a workspace has room for. For a matrix, the model's grid is one row with a bin
@@ -155,6 +158,8 @@ struct InstructionSet {
   void (*detect)(const Model&, Capacity, const FrameIo&, std::byte* workspace, double* stage_ns);
   // Fills in the matrix's spectra.
   void (*measure)(const Model&, Capacity, Matrix&, std::byte* workspace);
+  // The largest magnitude, which is not finite if any value is not.
+  float (*peak)(const float* values, std::size_t count);
   // Runs `rounds` of independent multiply-adds and returns how many single ones that was.
   double (*multiply_adds)(long rounds);
 };

@@ -312,7 +312,8 @@ def scaled_inputs(
         gains = each_frame(channel.gains, 1 + antenna_axes, np.complex128)
     noise_level = np.sqrt(each_frame(noise, 0, np.float64))
     strongest = abs(gains.view(np.float64)).reshape(count, -1).max(axis=1)
-    scale = 1 / np.maximum(strongest, 1e-9 * np.maximum(loudest, noise_level) + 1e-300)
+    unit = np.maximum(strongest, 1e-9 * np.maximum(loudest, noise_level) + 1e-300)
+    scale = np.ldexp(1.0, -np.frexp(unit)[1])  # which rounds nothing
 
     def scaled(values: Array) -> Array:
         parts = values.view(np.float64).reshape(count, -1) * scale[:, None]

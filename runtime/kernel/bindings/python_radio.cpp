@@ -89,11 +89,13 @@ nb::tuple decode(nb::handle given, nb::handle llr, int iterations,
   const Code code = code_from(given, buffer.length(1));
   const float* const frames = elements<float>("llr", buffer);
   Decoder decoder(code, vectors_for(instruction_set));
+  const Reals frame(code.places.size());
   std::vector<float> message, messages;
   std::vector<std::uint8_t> verdicts;
   for (std::size_t at = 0; at < buffer.count(); at += code.places.size()) {
     decoder.reset();
-    verdicts.push_back(decoder.decode(frames + at, iterations));
+    std::copy_n(frames + at, code.places.size(), frame.data());
+    verdicts.push_back(decoder.decode(frame.data(), iterations));
     decoder.write_message(message);
     messages.insert(messages.end(), message.begin(), message.end());
   }
@@ -165,9 +167,8 @@ void make_stream(OwnedStream* stream, Detector& detector, double step, nb::handl
     refuse("stream: its settings do not agree");
   Settings settings{std::move(sampling), range, check_count("slack", slack, 0, 1 << 16), passes};
   if (!code.is_none()) {
-    const std::vector<float>& mask = detector.tables.mask;
-    const auto cells = std::count_if(mask.begin(), mask.end(), [](float each) { return each > 0; });
-    settings.code = code_from(code, cells * detector.abilities.constellation.bits);
+    settings.code =
+        code_from(code, detector.tables.data_count * detector.abilities.constellation.bits);
   }
   new (stream) OwnedStream(std::make_unique<Stream>(std::move(settings), signs, detector,
                                                     check_count("threads", threads, 1, 1024)));
@@ -182,8 +183,8 @@ nb::tuple as_tuple(Job& job) {
   return nb::make_tuple(r.has_frame, start, job.match, job.is_cut_short, r.is_clear, r.turns,
                         r.noise, r.power, r.misfit, r.errors, r.gain_step, r.left_out,
                         r.avoidable_errors, bytes_of(bits), bytes_of(r.llr), bytes_of(r.estimates),
-                        bytes_of(r.symbols), std::move(r.sketch), r.nanoseconds, r.crc_holds,
-                        r.pilot_level);
+                        bytes_of(r.symbols), std::move(r.sketch), r.crc_holds, r.pilot_level,
+                        std::max<int>(job.shed, r.was_late));
 }
 
 // Takes complex64 samples, or None at the end. It adds a tuple to `reports` for each preamble that
@@ -206,6 +207,8 @@ void push(OwnedStream& owned, nb::handle samples, bool wait, nb::list reports) {
     failure = std::current_exception();
   }
   for (Job& job : stream.workers().take_done()) {
+    for (int stage = 0; stage < kRadioStages; ++stage)
+      stream.nanoseconds[stage] += job.report.nanoseconds[stage];
     if (!job.failure) reports.append(as_tuple(job));
     if (!failure) failure = job.failure;
   }
@@ -260,7 +263,7 @@ nb::object estimate_gains(Detector& detector, nb::handle symbols,
     estimator.start_from(tones, first_noise);
   }
   if (estimator.taps().empty()) return nb::none();
-  demodulator.start(passes, 0, passes / 2);
+  demodulator.start({passes}, 0, passes / 2);
   Detection* const frame = &demodulator.detection;
   do {
     detector.detect(&frame, 1);
@@ -303,8 +306,11 @@ void bind(nb::module_& module) {
            nb::arg("threads"), nb::arg("code").none(), nb::keep_alive<1, 2>())
       .def("push", &push, nb::arg("samples").none(), nb::arg("wait"), nb::arg("reports"))
       .def("pause", [](OwnedStream& stream) { stream.get().pause(); })
+      .def("shed", [](OwnedStream& stream, int level,
+                      double seconds) { stream.get().shed(level, seconds); })
       .def_prop_ro("pending", [](OwnedStream& stream) { return stream.get().workers().pending(); })
-      .def_prop_ro("search_ns", [](OwnedStream& stream) { return stream.get().search_ns; });
+      .def("take_times",
+           [](OwnedStream& stream) { return std::exchange(stream.get().nanoseconds, {}); });
   module.def("decode", &decode);
   module.def("estimate_rows", &estimate_rows);
   module.def("estimate_gains", &estimate_gains);

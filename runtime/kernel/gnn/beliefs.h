@@ -76,6 +76,60 @@ class Belief {
   Vec weights_[Levels], margin_;
 };
 
+// A belief's moments and margin with no prior, from two exponentials. The levels are evenly spaced,
+// so from the nearest one outwards, each ratio of weights is the last one times a constant.
+template <int Levels>
+class PlainBelief {
+ public:
+  PlainBelief(const Model& model, float precision)
+      : step_(model.levels[1] - model.levels[0]),
+        slope_(precision * step_ * step_ * kLog2E),
+        fall_(exp2(splat(-slope_))) {}
+
+  // The nearest level, in steps and mirrored to be 0.5 + `index`, and its neighbours' weights.
+  struct Nearest {
+    Vec centre, index, down, up, margin;
+  };
+
+  OTFS_INLINE Nearest nearest(Vec centre) const {
+    const Vec place = abs(centre) * (1 / step_) - 0.5f;
+    const Vec index = round(min(place, splat(Levels / 2 - 1))), offset = place - index;
+    const Vec down = (-0.5f - offset) * slope_;
+    const Vec up = index < Levels / 2 - 1.0f ? (offset - 0.5f) * slope_ : splat(-1e30f);
+    return {centre, index, down, up, max(down, up) * -kLn2};
+  }
+
+  // Turns the exponents into weights.
+  static OTFS_INLINE void raise(Nearest& near) {
+    near.down = exp2(max(near.down, splat(-kMaxLlr * kLog2E)));
+    near.up = exp2(max(near.up, splat(-kMaxLlr * kLog2E)));
+  }
+
+  OTFS_INLINE Moments moments(const Nearest& near, Vec mask) const {
+    const Vec index = near.index, centre = near.centre;
+    Vec total = splat(1), first{}, second{};
+    OTFS_UNROLL for (int sign = -1; sign <= 1; sign += 2) {
+      Vec ratio = sign < 0 ? near.down : near.up, weight = ratio;
+      OTFS_UNROLL for (int n = 1; n < Levels; ++n) {
+        if (sign > 0 && n >= Levels / 2) break;
+        if (n > 1) ratio *= fall_, weight *= ratio;
+        if (sign < 0 && n > Levels / 2) weight = index >= n - Levels / 2.0f ? weight : Vec{};
+        if (sign > 0 && n > 1) weight = index < Levels / 2.0f - n ? weight : Vec{};
+        total += weight, first += weight * static_cast<float>(sign * n);
+        second += weight * static_cast<float>(n * n);
+      }
+    }
+    const Vec norm = 1.0f / total, move = first * norm,
+              size = (index + move + 0.5f) * (mask * step_);
+    return {(Vec)((Bits)size ^ ((Bits)centre & 0x80000000u)),
+            (second * norm - move * move) * (mask * (step_ * step_)), mask - mask * norm};
+  }
+
+ private:
+  float step_, slope_;
+  Vec fall_;
+};
+
 // A decoder's LLRs, in a plane for each bit of a symbol.
 template <int Levels>
 class Prior {
@@ -101,16 +155,17 @@ class Prior {
 
   // Fills `out` with the levels' logits and returns it, or null if no prior is given.
   OTFS_INLINE const Vec* logits(int i, int part, Vec (&out)[Levels]) const {
-    return logits_of([=](const float* plane) { return load(plane + i); }, part, out);
+    return logits_of([=](Signal planes) { return load(planes.part(part) + i); }, out);
   }
 
-  // The same for the nodes that `get(plane)` takes.
+  // The same for the nodes that `get(signal)` takes.
   template <class Get>
-  OTFS_INLINE const Vec* logits_of(Get get, int part, Vec (&out)[Levels]) const {
+  OTFS_INLINE const Vec* logits_of(Get get, Vec (&out)[Levels]) const {
     if (!given_) return nullptr;
     OTFS_UNROLL for (int s = 0; s < Levels; ++s) out[s] = Vec{};
     OTFS_UNROLL for (int bit = 0; bit < kAxisBits; ++bit) {
-      const Vec llr = clamp(get(planes_[2 * bit + part]), -kMaxPrior, kMaxPrior);
+      const Vec llr =
+          clamp(get(Signal{planes_[2 * bit], planes_[2 * bit + 1]}), -kMaxPrior, kMaxPrior);
       OTFS_UNROLL for (int s = 0; s < Levels; ++s) out[s] +=
           llr * (model_.labels[s][bit] ? -0.5f : 0.5f);
     }

@@ -63,41 +63,55 @@ class Denoiser {
     swap(mean, last_mean), swap(margin_, last_margin_), set_precision(precisions);
     const Field<kIsEven> precision = plain_.precision;
     Vec variances{}, doubts{}, logits[Levels];
+    const auto record = [&](int i, int part, Moments moments, Vec margin)
+        __attribute__((always_inline)) {
+      const auto at = [=](Signal s) { return s.part(part) + i; };
+      store(at(mean), moments.mean), store(at(plain_var), moments.variance);
+      store(at(margin_), margin), store(at(doubt_), moments.doubt);
+      variances += moments.variance, doubts += moments.doubt;
+    };
     for (int part = 0; part < model_.axes; ++part) {
+      if (kIsEven && !known.given()) {
+        const PlainBelief<Levels> belief(model_, precisions[0]);
+        const float *const centres = estimate.part(part), *const mask = channel_.mask.part(part);
+        for (int block = 0, end = grid_.padded; block < end; block += kBlock) {
+          typename PlainBelief<Levels>::Nearest near[kBlockVectors];
+          OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) near[v] =
+              belief.nearest(load(centres + block + v * kLanes));
+          OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) belief.raise(near[v]);
+          OTFS_UNROLL for (int v = 0, i = block; v < kBlockVectors; ++v, i += kLanes)
+              record(i, part, belief.moments(near[v], load(mask + i)), near[v].margin);
+        }
+        continue;
+      }
       for (int block = 0; block < grid_.padded; block += kBlock) {
         // One vector's steps wait on each other, so a block takes each step together.
         Belief<Levels> beliefs[kBlockVectors];
         OTFS_UNROLL for (int v = 0, i = block; v < kBlockVectors; ++v, i += kLanes) beliefs[v] = {
             model_, load(estimate.part(part) + i), precision.at(i), known.logits(i, part, logits)};
-        OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
-          const auto at = [=](Signal s) { return s.part(part) + block + v * kLanes; };
-          const Moments moments = beliefs[v].moments(load(at(channel_.mask)));
-          store(at(mean), moments.mean), store(at(plain_var), moments.variance);
-          store(at(margin_), beliefs[v].margin()), store(at(doubt_), moments.doubt);
-          store(at(precision_), Vec{});
-          variances += moments.variance, doubts += moments.doubt;
-        }
+        OTFS_UNROLL for (int v = 0, i = block; v < kBlockVectors; ++v, i += kLanes) record(
+            i, part, beliefs[v].moments(load(channel_.mask.part(part) + i)), beliefs[v].margin());
       }
     }
-    variances_ = variances, doubts_ = doubts;
+    variances_ = variances, doubts_ = doubts, is_corrected_ = false;
   }
 
   // Runs the GNN on the nodes that `rule` finds unsure, or on all if there is no rule.
   void correct(const Messages& messages, const Sureness* rule, Stopwatch& watch) {
     variances_ = doubts_ = Vec{};
-    const int counts[] = {choose(0, messages, rule),
-                          model_.axes == 2 ? choose(1, messages, rule) : 0};
-    const bool in_place = !rule || 8 * (counts[0] + counts[1]) > 7 * model_.axes * grid_.size;
-    watch.lap(kAggregation), watch.count(kGnnNodes, counts[0] + counts[1]);
-    for (int part = 0; part < model_.axes; ++part) {
-      if (in_place) {
+    int* end = unsure_;
+    for (int part = 0; part < model_.axes; ++part) end = choose(part, messages, rule, end);
+    const int count = static_cast<int>(end - unsure_);
+    watch.lap(kAggregation), watch.count(kGnnNodes, count);
+    if (8 * count > 7 * model_.axes * grid_.size) {
+      for (int part = 0; part < model_.axes; ++part) {
         for (int i = 0; i < grid_.padded; i += kBlock) correct_block(i, part, messages, watch);
-        continue;
       }
-      for (int at = 0; at < counts[part]; at += kBlock)
-        correct_packed(unsure_ + part * grid_.padded + at, counts[part] - at, part, messages,
-                       watch);
+    } else {
+      for (int at = 0; at < count; at += kBlock)
+        correct_packed(unsure_ + at, count - at, messages, watch);
     }
+    is_corrected_ = true;
     is_fresh_ = false;
   }
 
@@ -116,6 +130,7 @@ class Denoiser {
   // Gives every node a Gaussian likelihood of its own, from another detector.
   void adopt(Signal centre, Signal precision) {
     Vec logits[Levels];
+    is_corrected_ = true;
     for (int part = 0; part < model_.axes; ++part) {
       for (int i = 0; i < grid_.size; i += kLanes) {
         const auto at = [=](Signal s) { return s.part(part) + i; };
@@ -134,7 +149,7 @@ class Denoiser {
         Belief<Levels> beliefs[kBlockVectors];
         OTFS_UNROLL for (int v = 0, i = block; v < kBlockVectors; ++v, i += kLanes) {
           const auto get = [=](Signal s) { return load(s.part(part) + i); };
-          const Ints corrected = get(precision_) > 0.0f;
+          const Ints corrected = is_corrected_ ? get(precision_) > 0.0f : Ints{};
           beliefs[v] = {model_, corrected ? get(centre_) : get(estimate),
                         corrected ? get(precision_) : plain_.precision.at(i),
                         known.logits(i, part, logits)};
@@ -175,21 +190,25 @@ class Denoiser {
     }
   }
 
+  int gap() const { return static_cast<int>(mean.im - mean.re); }
+
   static void swap(Signal& a, Signal& b) {
     const Signal first = a;
     a = b, b = first;
   }
 
-  // Lists the unsure nodes, marks them in precision_, and adds up the others. Returns how many.
-  __attribute__((noinline)) int choose(int part, const Messages& messages, const Sureness* given) {
-    if (!given)
-      return std::memcpy(precision_.part(part), channel_.mask.part(part),
-                         grid_.padded * sizeof(float)),
-             grid_.size;
+  // Lists the unsure nodes from `next` on, marks them in precision_, and adds up the others.
+  // Returns the list's end. A node's number is its distance from the start of a signal.
+  __attribute__((noinline)) int* choose(int part, const Messages& messages, const Sureness* given,
+                                        int* next) {
+    if (!given) {
+      std::memcpy(precision_.part(part), channel_.mask.part(part), grid_.padded * sizeof(float));
+      return next + grid_.size;
+    }
     const Sureness rule = *given;
     const Scales plain = plain_;
     Vec variances{}, doubts{};
-    int *const first = unsure_ + part * grid_.padded, *next = first;
+    const int first = part * gap();
     for (int i = 0, size = grid_.size; i < size; i += kLanes) {
       const auto get = [=](Signal s) { return load(s.part(part) + i); };
       const Vec per_move = rule.per_move * plain.inverse.at(i),
@@ -202,15 +221,15 @@ class Denoiser {
                           (get(channel_.mask) > 0.0f);
       variances += unsure ? Vec{} : get(plain_var), doubts += unsure ? Vec{} : get(doubt_);
       store(precision_.part(part) + i, unsure ? splat(1) : Vec{});
-      next = list_lanes(lane_bits(unsure), i, next);
+      next = list_lanes(lane_bits(unsure), first + i, next);
     }
     variances_ += variances, doubts_ += doubts;
-    return static_cast<int>(next - first);
+    return next;
   }
 
   // `get(signal)` gives a vector of the nodes, and `leakage` is theirs.
   template <class Get>
-  OTFS_INLINE void write_features(int v, int part, Get get, const Messages& messages,
+  OTFS_INLINE void write_features(int v, Ints is_imaginary, Get get, const Messages& messages,
                                   Complex leakage, Vec own) const {
     const Vec precision = plain_.precision.of(get), inverse = plain_.inverse.of(get);
     const Vec plain_mean = get(mean);
@@ -220,7 +239,7 @@ class Denoiser {
     rows[2].v[v] = feature(get(messages.pull) * inverse);
     rows[3].v[v] = feature(get(plain_var) * (precision * 0.5f));
     rows[4].v[v] = feature(leakage.re * (2.0f * precision));
-    rows[5].v[v] = feature(leakage.im * ((part ? -2.0f : 2.0f) * precision));
+    rows[5].v[v] = feature((is_imaginary ? -leakage.im : leakage.im) * (2.0f * precision));
     for (int f = 0; !kIsEven && f < kVampFrameFeatures; ++f)
       rows[kVampNodeFeatures + f].v[v] = feature(messages.features[f].of(get));
   }
@@ -251,10 +270,9 @@ class Denoiser {
     NodeStates::Homes homes;
     OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
       const auto get = [=](Signal s) { return load(s.part(part) + block + v * kLanes); };
-      write_features(v, part, get, messages, messages.leakage.at(block + v * kLanes),
+      write_features(v, Ints{} - part, get, messages, messages.leakage.at(block + v * kLanes),
                      get(estimate));
-      const Ints nodes = __builtin_convertvector(lane_numbers(), Ints) +
-                         (part * grid_.padded + block + v * kLanes);
+      const Ints nodes = lane_indices() + (part * grid_.padded + block + v * kLanes);
       states_.place(homes, v, get(precision_) > 0.0f ? nodes : Ints{} + states_.nowhere());
     }
     if (model_.adaptive && !is_fresh_) states_.load(homes, state);
@@ -277,26 +295,35 @@ class Denoiser {
   }
 
   // The first `count` of `listed`, or a block of them if there are more.
-  __attribute__((noinline)) void correct_packed(const int* listed, int count, int part,
+  __attribute__((noinline)) void correct_packed(const int* listed, int count,
                                                 const Messages& messages, Stopwatch& watch) {
     if (count > kBlock) count = kBlock;
     Row* const state = gnn_.state(0, 0);
-    int nodes[kBlock];
+    int nodes[kBlock], cells[kBlock];
+    Ints is_imaginary[kBlockVectors];
     NodeStates::Homes homes;
     OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
       Ints some;
       std::memcpy(&some, listed + v * kLanes, sizeof some);
-      some = lane_numbers() < static_cast<float>(count - v * kLanes) ? some : Ints{} + listed[0];
+      some = lane_indices() < count - v * kLanes ? some : Ints{} + listed[0];
+      is_imaginary[v] = some >= gap();
+      const Ints places = some - (is_imaginary[v] & gap());
       std::memcpy(nodes + v * kLanes, &some, sizeof some);
-      states_.place(homes, v, some + part * grid_.padded);
+      std::memcpy(cells + v * kLanes, &places, sizeof places);
+      states_.place(homes, v, places + (is_imaginary[v] & grid_.padded));
     }
     if (!is_fresh_) states_.load(homes, state);
+    // A field is one plane for both parts.
+    const auto getter = [&](int v) {
+      return [&, v](Signal s) {
+        return gather(s.re, (!kIsEven && s.re == s.im ? cells : nodes) + v * kLanes);
+      };
+    };
     Vec own[kBlockVectors];
     for (int v = 0; v < kBlockVectors; ++v) {
-      const int* places = nodes + v * kLanes;
-      const auto get = [=](Signal s) { return gather(s.part(part), places); };
-      own[v] = get(estimate);
-      write_features(v, part, get, messages,
+      const int* places = cells + v * kLanes;
+      own[v] = getter(v)(estimate);
+      write_features(v, is_imaginary[v], getter(v), messages,
                      {gather(messages.leakage.re, places), gather(messages.leakage.im, places)},
                      own[v]);
     }
@@ -304,20 +331,17 @@ class Denoiser {
     Result results[kBlockVectors];
     OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
       Vec logits[Levels];
-      const Vec* prior = known.logits_of(
-          [&](const float* plane) { return gather(plane, nodes + v * kLanes); }, part, logits);
-      const auto get = [&](Signal s) { return gather(s.part(part), nodes + v * kLanes); };
-      results[v] = conclude(own[v], get, readout, v, prior,
-                            lane_numbers() < static_cast<float>(count - v * kLanes));
+      results[v] = conclude(own[v], getter(v), readout, v, known.logits_of(getter(v), logits),
+                            lane_indices() < count - v * kLanes);
     }
-    float *means = mean.part(part), *margins = margin_.part(part), *centres = centre_.part(part),
-          *precisions = precision_.part(part);
+    float *means = mean.re, *margins = margin_.re, *centres = centre_.re,
+          *precisions = precision_.re;
     for (unsigned n = 0; n < static_cast<unsigned>(count); ++n) {
       const Result& result = results[n / kLanes];
       const int i = nodes[n], lane = n % kLanes;
       means[i] = result.mean[lane], margins[i] = result.margin[lane];
       centres[i] = result.centre[lane], precisions[i] = result.precision[lane];
-      if constexpr (!kIsEven) plain_var.part(part)[i] = result.variance[lane];
+      if constexpr (!kIsEven) plain_var.re[i] = result.variance[lane];
     }
     states_.store(homes, state);
     watch.lap(kReadout);
@@ -330,7 +354,8 @@ class Denoiser {
   NodeStates states_;
   Outputs<Levels> outputs_;
   int* unsure_;
-  bool is_fresh_ = true;  // the GRU has not run yet
+  bool is_fresh_ = true;       // the GRU has not run yet
+  bool is_corrected_ = false;  // since the last `believe`, so that centre_ and precision_ count
   Signal margin_, last_margin_, doubt_;
   Signal centre_, precision_;  // where the GNN has corrected a node; elsewhere the precision is 0
   Scales plain_{};

@@ -2,16 +2,33 @@
 #pragma once
 
 #include "gnn/denoiser.h"
+#include "linear/lmmse.h"
 
 namespace otfs {
 namespace {
 
 // Counts of errors are for this many bits.
 constexpr float kUsualBits = 4096;
-constexpr float kFewErrors = 0.1f, kFlipsPerErrorInAll = 1.2f;
+constexpr float kFewErrors = 0.15f, kFlipsPerErrorInAll = 1.2f, kFlipsShare64Qam = 0.6f;
 
-constexpr int kExtraSteps = 8;
-constexpr float kTolerance = 0.01f;
+struct Step {
+  float mean_damping, deviation_damping, onsager_scale;
+  SolveSettings solver;
+};
+
+// An iteration's row of the model's schedule, as it is for taps.
+constexpr Step adapted(Step step, bool is_first, int levels) {
+  const bool is_dense = levels == 8;
+  step.deviation_damping += (1 - step.deviation_damping) * (is_first ? -0.6f : 0.35f);
+  step.onsager_scale *= is_first ? 1.1f : 1.035f;
+  step.solver.ridge_floor *= 0.25f;
+  step.solver.least = 2;
+  step.solver.most = is_first ? 12 : 10;
+  step.solver.tolerance = is_first ? 0.022f : is_dense ? 0.0004f : 0.003f;
+  step.solver.coarseness = is_first ? 0.1f : is_dense ? 0.25f : 0.35f;
+  step.solver.most_missed = is_dense ? 0.008f : 0.02f;
+  return step;
+}
 
 // A matrix has no twin there. Its solves lack the opening step, and cost little beside its
 // preparation, so they go further. A frame goes on while a stream's variance falls below
@@ -31,11 +48,13 @@ constexpr float kHardFrameLlr = 7;
 constexpr float extra_stretch(int levels) { return levels == 8 ? 0.1f : 0; }
 
 // `errors` are those expected before the GNN, for kUsualBits.
-constexpr Sureness sureness(int iteration, float errors, bool is_stuck) {
-  if (errors > 150) return {errors > 400 ? 0 : errors > 220 ? 2.5f : 4, 0, 0, 0, 0};
-  if (iteration < 2) return {6, 0, 0, 0, 0};
-  const float margin = is_stuck ? 30 : iteration < 4 ? 6 : 8;
-  return {margin, 6, 1, 12, iteration == 2 ? 0.0f : iteration == 3 ? 7.0f : 14.0f};
+constexpr Sureness sureness(int iteration, float errors, bool is_stuck, bool starts_early) {
+  if (errors > 400 || !(iteration || starts_early)) return {};
+  if (errors > 150) return {errors > 220 ? 2.5f : 4, 0, 0, 0, 0};
+  if (iteration < 2 && starts_early) return {6, 0, 0, 0, 0};
+  if (iteration == 1) return {2, 0, 1, 12, 0};
+  const float margin = is_stuck ? 30 : iteration < 4 ? 1 : 3;
+  return {margin, 10, 1, 12, iteration == 2 ? 0.0f : iteration == 3 ? 3.0f : 6.0f};
 }
 
 }  // namespace

@@ -9,34 +9,37 @@ namespace {
 
 class NodeStates {
  public:
-  // Where the states of a block of nodes lie.
+  // The nodes that make up a block.
   struct Homes {
-    alignas(Ints) int offsets[kBlock];
+    alignas(Ints) int nodes[kBlock];
   };
 
   NodeStates(const Model& model, Arena& arena)
       : width_(round_up(model.candidate.outputs, 4)),
         nodes_(model.adaptive ? 2 * Grid(model).padded : 0),
-        values_(arena.take(static_cast<std::size_t>(nodes_ + 1) * width_)) {}
+        values_(arena.take(static_cast<std::size_t>(nodes_ + 2) * width_)),
+        sources_(arena.take<int>(nodes_ + 2)) {}
 
   // A node for results that are to be dropped.
   int nowhere() const { return nodes_; }
 
-  void reset() const { std::memset(values_, 0, sizeof(float) * (nodes_ + 1) * width_); }
+  // Few nodes ever get a state. Until one does, it reads the zeros that lie before the first.
+  void reset() const { std::memset(sources_, 0, sizeof(int) * (nodes_ + 1)); }
 
   // Gives vector `v` of a block to these nodes.
   OTFS_INLINE void place(Homes& homes, int v, Ints nodes) const {
-    const Ints offsets = nodes * width_;
-    std::memcpy(homes.offsets + v * kLanes, &offsets, sizeof offsets);
+    std::memcpy(homes.nodes + v * kLanes, &nodes, sizeof nodes);
   }
 
   __attribute__((noinline)) void load(const Homes& homes, Row* rows) const {
+    int offsets[kBlock];
+    for (int n = 0; n < kBlock; ++n) offsets[n] = sources_[homes.nodes[n]];
     for (int h = 0, width = width_; h < width; h += 4) {
       const float* const from = values_ + h;
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
         Vec tiles[4];
         OTFS_UNROLL for (int k = 0; k < 4; ++k) tiles[k] =
-            load_quads([&](int q) { return from + offset(homes, v * kLanes + 4 * q + k); });
+            load_quads([&](int q) { return from + offset(offsets, v * kLanes + 4 * q + k); });
         transpose_tiles(tiles);
         OTFS_UNROLL for (int k = 0; k < 4; ++k) rows[h + k].v[v] = tiles[k];
       }
@@ -44,25 +47,29 @@ class NodeStates {
   }
 
   __attribute__((noinline)) void store(const Homes& homes, const Row* rows) const {
+    int offsets[kBlock];
+    for (int n = 0; n < kBlock; ++n) offsets[n] = (homes.nodes[n] + 1) * width_;
+    for (int n = 0; n < kBlock; ++n) sources_[homes.nodes[n]] = offsets[n];
     for (int h = 0, width = width_; h < width; h += 4) {
       float* const to = values_ + h;
       OTFS_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
         Vec tiles[] = {rows[h].v[v], rows[h + 1].v[v], rows[h + 2].v[v], rows[h + 3].v[v]};
         transpose_tiles(tiles);
         OTFS_UNROLL for (int k = 0; k < 4; ++k) store_quads(
-            [&](int q) { return to + offset(homes, v * kLanes + 4 * q + k); }, tiles[k]);
+            [&](int q) { return to + offset(offsets, v * kLanes + 4 * q + k); }, tiles[k]);
       }
     }
   }
 
  private:
   // Read afresh each time, since a compiler would otherwise keep them all on the stack again.
-  static OTFS_INLINE unsigned offset(const Homes& homes, int n) {
-    return static_cast<const volatile int&>(homes.offsets[n]);
+  static OTFS_INLINE unsigned offset(const int* offsets, int n) {
+    return static_cast<const volatile int&>(offsets[n]);
   }
 
   int width_, nodes_;
   float* values_;
+  int* sources_;
 };
 
 }  // namespace

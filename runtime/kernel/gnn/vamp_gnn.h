@@ -29,6 +29,7 @@ class VampGnn {
     data_nodes_ = 0;
     each_stream([&](int s) { data_nodes_ += data_nodes(s); });
     insight_ = io.insight;
+    if (insight_) insight_->was_cut = false;
     iterate(false, watch);
     const bool is_doubtful =
         grid_.size <= kSmallGrid && beliefs_.expected_errors() > kSmallGridErrors;
@@ -37,7 +38,7 @@ class VampGnn {
     if (io.misfit) *io.misfit = 2 * misfit_ / channel_.noise_var;
     if (io.insight) reveal(*io.insight), io.insight->is_hard = is_hard;
     watch.lap(kReadout);
-    if (is_hard && !(io.insight && io.insight->is_draft)) try_again(io, watch);
+    if (is_hard && (!io.insight || io.insight->tries_again)) try_again(io, watch);
   }
 
  private:
@@ -55,11 +56,6 @@ class VampGnn {
     return static_cast<float>(model_.axes) * (count > least ? count : least);
   }
 
-  struct Step {
-    float mean_damping, deviation_damping, onsager_scale;
-    SolveSettings solver;
-  };
-
   Step step(int t, bool thorough) const {
     const int least = model_.cg_steps;
     if (thorough)
@@ -68,14 +64,11 @@ class VampGnn {
               kThoroughOnsager,
               {0, 1, least, kThoroughSteps, kThoroughTolerance}};
     const float* row = model_.schedule[t];
-    if (!kIsEven) {
-      const int fewest = model_.adaptive ? least : kMatrixSteps;
-      return {row[0], row[1], row[2], {row[3], row[4], fewest, kMatrixSteps, kMatrixTolerance}};
-    }
-    return {row[0],
-            row[1],
-            row[2],
-            {row[3], row[4], least, least + model_.adaptive * kExtraSteps, kTolerance}};
+    Step step{row[0], row[1], row[2], {row[3], row[4], least, least, 0}};
+    if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels) : step;
+    step.solver = {row[3], row[4], model_.adaptive ? least : kMatrixSteps, kMatrixSteps,
+                   kMatrixTolerance};
+    return step;
   }
 
   __attribute__((noinline)) void iterate(bool thorough, Stopwatch& watch) {
@@ -99,7 +92,7 @@ class VampGnn {
         if (const float gap = mean_gap(s); !(r_var[s] > gap)) r_var[s] = gap;
       });
       watch.lap(kLinear), watch.count(kIterations, 1);
-      denoise(r_var, t, share, watch);
+      denoise(r_var, t, thorough, share, watch);
       bool is_improving = false;
       each_stream([&](int s) {
         is_improving |= t == first || r_var[s] < kStandstill * last_variance_[s];
@@ -107,8 +100,10 @@ class VampGnn {
       });
       last_share_ = share[0];
       if (t + 1 == (thorough ? kThoroughIterations : model_.iterations)) break;
-      if (insight_ && !thorough && t + 1 == insight_->most_iterations) break;
       if (model_.adaptive && (t > first || !first) && has_settled(is_improving)) break;
+      if (insight_ && !thorough && t + 1 == insight_->most_iterations &&
+          (insight_->was_cut = beliefs_.expected_errors() >= insight_->cut_errors))
+        break;
       each_stream([&](int s) {
         const float alpha = clamp(share[s] * now.onsager_scale, 1e-6f, 0.95f);
         update_prior(channel_.run(s), alpha, now.mean_damping);
@@ -199,16 +194,19 @@ class VampGnn {
   }
 
   // Turns the estimate into the posterior mean, and writes the estimate's share in it.
-  void denoise(const float* r_var, int t, float* share, Stopwatch& watch) {
+  void denoise(const float* r_var, int t, bool thorough, float* share, Stopwatch& watch) {
     PerStream plain_var;
     believe(r_var);
     each_stream([&](int s) { plain_var[s] = beliefs_.total_variance(s) / data_nodes(s); });
-    misfit_ = linear_.misfit(beliefs_.mean, pull_);
+    const bool restarts = step(t, thorough).solver.coarseness > 0;
+    misfit_ =
+        restarts ? linear_.restart(beliefs_.mean, pull_) : linear_.misfit(beliefs_.mean, pull_);
     channel_.unweigh(pull_);
     is_stuck_ = model_.adaptive && !fits() && is_peaky(), stretch_ = 0;
     if (model_.rounds) {
       const Messages messages{pull_, leakage_, frame_features(r_var, plain_var), features_};
-      const Sureness rule = sureness(t, usual_errors(), is_stuck_);
+      const Sureness rule =
+          sureness(t, usual_errors(), is_stuck_, thorough || model_.iterations <= 2);
       if (!model_.adaptive || rule.margin) {
         channel_.leakage(beliefs_.plain_var, plain_var, leakage_);
         beliefs_.correct(messages, model_.adaptive ? &rule : nullptr, watch);
@@ -295,7 +293,7 @@ class VampGnn {
       return level_index(now) != level_index(before) ? splat(1) : Vec{};
     });
     return flips * static_cast<float>(model_.iterations) <=
-           kFlipsPerErrorInAll * beliefs_.expected_errors();
+           (Levels == 8 ? kFlipsShare64Qam : 1) * kFlipsPerErrorInAll * beliefs_.expected_errors();
   }
 
   bool fits() const {

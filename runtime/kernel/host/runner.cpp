@@ -45,7 +45,8 @@ double now_ns() {
 std::vector<const InstructionSet*> instruction_sets() {
   std::vector<const InstructionSet*> sets;
 #if defined(OTFS_X86)
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512bw"))
     sets.push_back(&kAvx512);
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sets.push_back(&kAvx2);
 #endif
@@ -180,7 +181,7 @@ void Runner::run(const Request& request, std::size_t first, std::size_t last, in
   ready(*own);  // even if the helpers take every frame, so that the next call allocates nothing
   share_out(first, last, times ? 1 : threads, *own, [&](std::size_t frame, Workspace& workspace) {
     ready(workspace);
-    const FrameIo io = workspace.staging.read(model(), request, frame);
+    const FrameIo io = workspace.staging.read(model(), set_, request, frame);
     {
       // Not around the scaling, since a caller's unit of measure may make its values denormal.
       [[maybe_unused]] const FlushDenormals mode;

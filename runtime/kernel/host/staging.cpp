@@ -5,6 +5,8 @@
 namespace otfs {
 namespace {
 
+constexpr double kWidestScale = 1e20;  // within which no value that counts is denormal
+
 const std::int32_t* read_delays(const Part& part, int size, std::int32_t* out) {
   return part.converted(
       out, [=](double v) { return v >= 0 && v <= size - 1 && v == static_cast<int>(v); },
@@ -38,7 +40,8 @@ void Staging::make_room(const Request& request) {
   if (!request.output.symbols) grow(symbols_, 2 * each.symbols);
 }
 
-FrameIo Staging::read(const Model& model, const Request& request, std::size_t frame) {
+FrameIo Staging::read(const Model& model, const InstructionSet& set, const Request& request,
+                      std::size_t frame) {
   const otfs_input& in = request.input;
   const otfs_output& out = request.output;
   const FrameCounts& each = request.each;
@@ -48,15 +51,20 @@ FrameIo Staging::read(const Model& model, const Request& request, std::size_t fr
       in.tap_count ? Part("taps", in.taps, frame, values) : Part("gains", in.gains, frame, values);
 
   const double noise_level = std::sqrt(read_noise_var({"noise_var", in.noise_var, frame, 1}));
-  const double floor = 1e-9 * std::max(y.checked_peak(), noise_level) + 1e-300;
-  const double scale = 1 / std::max(channel.checked_peak(), floor);
+  const double floor = 1e-9 * std::max(y.checked_peak(set.peak), noise_level) + 1e-300;
+  int exponent;
+  std::frexp(std::max(channel.checked_peak(set.peak), floor), &exponent);
+  const double scale = std::ldexp(1.0, -exponent);  // which rounds nothing
 
   FrameIo io{};
   io.y = y.scaled(scale, y_.data());
   io.noise_var = static_cast<float>((noise_level * scale) * (noise_level * scale));
   if (in.tap_count) {
     io.tap_count = static_cast<int>(in.tap_count), io.slot_wrap = in.wrap == OTFS_WRAP_SLOT;
-    io.taps = channel.scaled(scale, channel_.data());
+    // Taps are large, so the kernel reads them where they lie, if it can scale them as floats.
+    io.taps = scale > 1 / kWidestScale && scale < kWidestScale ? channel.floats() : nullptr;
+    io.tap_scale = io.taps ? static_cast<float>(scale) : 1;
+    if (!io.taps) io.taps = channel.scaled(scale, channel_.data());
   } else {
     io.paths = static_cast<int>(in.path_count), io.gains = channel.scaled(scale, channel_.data());
     io.delays = read_delays({"delays", in.delays, frame, values}, model.delay_bins, delays_.data());

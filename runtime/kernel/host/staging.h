@@ -14,7 +14,8 @@ class Staging {
   void make_room(const Request& request);
 
   // The scale is that of `scaled_inputs` in otfs_runtime/_detector.py.
-  FrameIo read(const Model& model, const Request& request, std::size_t frame);
+  FrameIo read(const Model& model, const InstructionSet& set, const Request& request,
+               std::size_t frame);
 
   // Checks the results, and writes the bits.
   static void finish(const Request& request, std::size_t frame, const FrameIo& io);

@@ -75,11 +75,21 @@ class Part {
   [[noreturn]] void fail(const std::string& cause) const { refuse(name_ + (": " + cause)); }
 
   // For a complex array: the largest real or imaginary part.
-  double checked_peak() const {
+  double checked_peak(float (*float_peak)(const float*, std::size_t) = nullptr) const {
     double largest = 0;
-    with_pairs([&](const auto* parts) { largest = peak(parts, 2 * count_); });
-    if (std::isnan(largest)) fail("holds NaN or infinity");
+    if (float_peak && floats()) {
+      largest = float_peak(floats(), 2 * count_);
+    } else {
+      with_pairs([&](const auto* parts) { largest = peak(parts, 2 * count_); });
+    }
+    if (!std::isfinite(largest)) fail("holds NaN or infinity");
     return largest;
+  }
+
+  // The interleaved parts, or null if they are doubles.
+  const float* floats() const {
+    return array_.type == OTFS_COMPLEX64 ? static_cast<const float*>(array_.data) + 2 * first_
+                                         : nullptr;
   }
 
   const float* scaled(double scale, float* __restrict out) const {

@@ -46,19 +46,22 @@ struct Antenna {
     return strength;
   }
 
-  void read_taps(const float* __restrict values, int count, bool slot_wrap) {
+  // Both multiply the taps by `scale`.
+  void read_taps(const float* values, int count, bool slot_wrap, float scale) {
     path_count = 0, delays.count = count, delays.longest = count - 1, delays.slot_wrap = slot_wrap;
-    const int width = grid.delay_bins, pitch = taps.pitch();
+    const int period = slot_wrap ? grid.delay_bins : grid.size, pitch = taps.pitch();
     for (int d = 0; d < count; ++d) {
       delays.values[d] = d;
-      for (int t = 0; t < grid.doppler_bins; ++t, values += 2 * width) {
+      for (int t = 0; t * period < grid.size; ++t, values += 2 * period) {
         float* __restrict re = taps[d].re + t * pitch, * __restrict im = taps[d].im + t * pitch;
-        for (int l = 0; l < width; ++l) re[l] = values[2 * l], im[l] = values[2 * l + 1];
+        for (int l = 0; l < period; ++l)
+          re[l] = values[2 * l] * scale, im[l] = values[2 * l + 1] * scale;
       }
     }
+    taps.finish();
   }
 
-  void read_planes(const FrameIo& io) {
+  void read_planes(const FrameIo& io, float scale) {
     path_count = 0, delays.count = io.tap_count, delays.slot_wrap = io.slot_wrap;
     delays.longest = io.tap_delays[io.tap_count - 1];
     const int period = io.slot_wrap ? grid.delay_bins : grid.size, pitch = taps.pitch();
@@ -66,12 +69,16 @@ struct Antenna {
     for (int d = 0; d < delays.count; ++d) {
       delays.values[d] = io.tap_delays[d];
       for (int part = 0; part < 2; ++part) {
-        for (int t = 0; t * period < grid.size; ++t, values += period)
-          std::memcpy(taps[d].part(part) + t * pitch, values, period * sizeof(float));
+        for (int t = 0; t * period < grid.size; ++t, values += period) {
+          float* __restrict to = taps[d].part(part) + t * pitch;
+          for (int l = 0; l < period; ++l) to[l] = values[l] * scale;
+        }
       }
     }
+    taps.finish();
   }
 
+  // These two are for paths.
   float energy() const {
     Vec total{};
     each_vector([&](Signal tap, int at, int count) {

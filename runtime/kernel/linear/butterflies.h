@@ -120,10 +120,13 @@ template <int Radix>
 void run_butterfly(const Butterfly& given) {
   const Butterfly b = given;
   for (int l = 0; l < b.width; l += kLanes) {
+    // Compilers would otherwise keep every row's address on the stack.
+    Index in_pitch = b.in.pitch, out_pitch = b.out.pitch;
+    asm volatile("" : "+r"(in_pitch), "+r"(out_pitch));
+    const Signal in = b.in.columns(l).first, out = b.out.columns(l).first;
     Complex bins[Radix];
     short_dft<Radix>(
-        [&](int t) __attribute__((always_inline)) { return b.in.first.at(t * b.in.pitch + l); }, 0,
-        1, bins);
+        [&](int t) __attribute__((always_inline)) { return in.at(t * in_pitch); }, 0, 1, bins);
     if (b.width - l < kLanes) {
       Complex rest[Radix];
       OTFS_UNROLL for (int k = 0; k < Radix; ++k) rest[k] = bins[k];
@@ -133,10 +136,9 @@ void run_butterfly(const Butterfly& given) {
                         b.width - l);
     } else if (b.turn) {
       OTFS_UNROLL for (int k = 0; k < Radix; ++k)
-          b.out.first.set(k * b.out.pitch + l, k ? bins[k] * b.root(k) : bins[k]);
+          out.set(k * out_pitch, k ? bins[k] * b.root(k) : bins[k]);
     } else {
-      OTFS_UNROLL for (int k = 0; k < Radix; ++k)
-          b.out.first.set(k * b.out.pitch + l, bins[k] * b.scale);
+      OTFS_UNROLL for (int k = 0; k < Radix; ++k) out.set(k * out_pitch, bins[k] * b.scale);
     }
   }
 }

@@ -30,29 +30,47 @@ struct Frame {
   void read(const FrameIo& io) {
     float energy = 0, strength = 0;
     slot_wrap = io.slot_wrap;
-    for (int a = 0; a < antenna_count; ++a) {
-      if (io.tap_delays) {
-        antennas[a].read_planes(io);
-      } else if (io.tap_count) {
-        antennas[a].read_taps(io.taps + std::ptrdiff_t{2} * a * io.tap_count * grid.size,
-                              io.tap_count, slot_wrap);
-      } else {
-        strength += antennas[a].read_paths(io, a * io.paths);
-      }
+    const Index each = Index{2} * io.tap_count * grid.size;
+    for (int a = 0; a < antenna_count && !io.tap_count; ++a) {
+      strength += antennas[a].read_paths(io, a * io.paths);
       energy += antennas[a].energy();
     }
-    if (io.tap_count) strength = energy;
+    if (io.tap_count)
+      strength = energy =
+          sum_squares(io.taps, each * antenna_count, io.tap_scale) / static_cast<float>(grid.size);
     const float floor = 1e-4f * strength + 1e-30f;
     const float scale = 1 / __builtin_sqrtf(energy > floor ? energy : floor);
     noise_var = clamp(io.noise_var * scale * scale, kMinNoise, kMaxNoise);
     for (int a = 0; a < antenna_count; ++a) {
-      antennas[a].scale_channel(scale);
+      if (io.tap_delays) {
+        antennas[a].read_planes(io, io.tap_scale * scale);
+      } else if (io.tap_count) {
+        antennas[a].read_taps(io.taps + a * each, io.tap_count, slot_wrap, io.tap_scale * scale);
+      } else {
+        antennas[a].scale_channel(scale);
+      }
       read_samples(io.y + 2 * a * grid.size, grid.size, scale, antennas[a].y);
     }
     read_mask(io.mask, strength > 0);
   }
 
  private:
+  static float sum_squares(const float* values, Index count, float scale) {
+    constexpr int kChains = 8;
+    Vec totals[kChains] = {};
+    Index i = 0;
+    for (; i + kChains * kLanes <= count; i += kChains * kLanes) {
+      OTFS_UNROLL for (int c = 0; c < kChains; ++c) {
+        const Vec value = load(values + i + c * kLanes) * scale;
+        totals[c] += value * value;
+      }
+    }
+    float total = 0;
+    for (; i < count; ++i) total += (values[i] * scale) * (values[i] * scale);
+    for (const Vec& each : totals) total += sum(each);
+    return total;
+  }
+
   void read_mask(const float* values, bool any_signal) {
     const int size = grid.size;
     float* __restrict data = mask.re;

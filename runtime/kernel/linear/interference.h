@@ -6,9 +6,13 @@
 
 #include "linear/dft.h"
 #include "linear/frame.h"
+#include "simd/transpose.h"
 
 namespace otfs {
 namespace {
+
+// Of a node's edge weight. Adaptive effort leaves out the lags that have less.
+constexpr float kFaintLag = 0.01f;
 
 class Interference : public EdgeWeights {
  public:
@@ -25,6 +29,7 @@ class Interference : public EdgeWeights {
     const int pairs = model.antennas * capacity.taps * capacity.taps;
     const int most = round_up(pairs < 2 * grid_.delay_bins ? pairs : 2 * grid_.delay_bins, kLanes);
     lags_ = arena.take<Lag>(most);
+    used_ = arena.take<int>(most);
     places_ = arena.take<int>(2 * grid_.delay_bins);
     middle_ = arena.take<Complex>(static_cast<std::size_t>(capacity.taps) * slot_vectors_);
     by_slot_ = arena.take<Complex>(static_cast<std::size_t>(most) * slot_vectors_);
@@ -42,7 +47,8 @@ class Interference : public EdgeWeights {
     return by_slot_[index * slot_vectors_ + first / kLanes];
   }
 
-  void prepare(const Frame& frame) {
+  // `apply` leaves out the lags with less than the share `faint` of the edge weight.
+  void prepare(const Frame& frame, float faint = 0) {
     const int slots = grid_.doppler_bins;
     count_ = 0;
     index_of(0);
@@ -51,12 +57,11 @@ class Interference : public EdgeWeights {
     const Signal edges = weights_[0];
     for (int part = 0; part < 2; ++part)
       std::memset(edges.part(part), 0, sizeof(float) * width_ * slots);
-    for (int n = 0; n < count_; ++n) {
-      for (int t = 0; t < slots; ++t) {
-        const Complex& edge = by_slot_[n * slot_vectors_ + t / kLanes];
-        edges.re[t * width_ + n] = edge.re[t % kLanes],
-                              edges.im[t * width_ + n] = edge.im[t % kLanes];
-      }
+    for (int t = 0; t < slots; t += kLanes) {
+      const float* const first = reinterpret_cast<const float*>(by_slot_ + t / kLanes);
+      for (int part = 0; part < 2; ++part)
+        transpose(first + part * kLanes, 2 * kLanes * slot_vectors_, count_,
+                  slots - t < kLanes ? slots - t : kLanes, edges.part(part) + t * width_, width_);
     }
     dft_.to_doppler(edges, edges, width_);
     const float scale = 1 / __builtin_sqrtf(static_cast<float>(slots));
@@ -76,6 +81,10 @@ class Interference : public EdgeWeights {
     for (const Signal& each : weights_) dft_.to_time(each, each, width_);
     strength = sum(total), across_delay = sum(other_delays), across_doppler = sum(other_bins);
     peak = __builtin_sqrtf(sum(squares));
+    used_count_ = 0;
+    for (int n = 0; n < count_; ++n) {
+      if (!faint || weights_[0].re[n] >= faint * strength) used_[used_count_++] = n;
+    }
   }
 
   // Leaves the |J|² sum of `values` − `offset` in out.re, and the real node's Re J² sum in out.im.
@@ -123,20 +132,24 @@ class Interference : public EdgeWeights {
       }
     }
     for (int p = 0; p < delays.count; ++p) {
-      for (int q = 0; q < delays.count; ++q) {
+      for (int q = p; q < delays.count; ++q) {
         const int lag = delays.values[q] - delays.values[p];
-        Complex* edge =
-            by_slot_ +
-            vectors * index_of(delays.slot_wrap && lag < 0 ? lag + grid_.delay_bins : lag);
-        for (int v = 0; v < vectors; ++v)
-          edge[v] = multiply_add(edge[v], conj(middle_[p * vectors + v]), middle_[q * vectors + v]);
+        const int wrap = delays.slot_wrap ? grid_.delay_bins : 0;
+        Complex* const edge = by_slot_ + vectors * index_of(lag < 0 ? lag + wrap : lag);
+        Complex* const mirror = by_slot_ + vectors * index_of(lag > 0 ? wrap - lag : -lag);
+        for (int v = 0; v < vectors; ++v) {
+          const Complex product = match(middle_[p * vectors + v], middle_[q * vectors + v]);
+          edge[v] = edge[v] + product;
+          if (q != p) mirror[v] = mirror[v] + conj(product);
+        }
       }
     }
   }
 
   OTFS_INLINE void mix(int t, int l, Signal out, int here, int mirror) const {
     Complex total[2][kChunk] = {};
-    for (int n = 0; n < count_; ++n) {
+    for (const int* used = used_; used != used_ + used_count_; ++used) {
+      const int n = *used;
       OTFS_UNROLL for (int kind = 0; kind < 2; ++kind) {
         const Complex weight{splat(weights_[kind].re[t * width_ + n]),
                              splat(weights_[kind].im[t * width_ + n])};
@@ -161,7 +174,7 @@ class Interference : public EdgeWeights {
   const Dft& dft_;
   DoubledRows rows_;
   int slot_vectors_, count_ = 0, width_ = 0;
-  int* places_;
+  int *places_, *used_, used_count_ = 0;
   Complex *middle_, *by_slot_;
   Lag* lags_;
   Signal weights_[2];

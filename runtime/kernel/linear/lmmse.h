@@ -7,11 +7,12 @@ namespace otfs {
 namespace {
 
 // A solve takes `least` steps, and up to `most` while the last one is larger than `tolerance` times
-// the error that an exact solve would leave.
+// the error that an exact solve would leave. Its steps may miss `coarseness` times the noise over
+// the prior's variance of the channel's energy, up to `most_missed`. The next must then `restart`.
 struct SolveSettings {
   float ridge_floor, unsolved_scale;
   int least, most;
-  float tolerance;
+  float tolerance, coarseness = 0, most_missed = 0;
 };
 
 template <class Operator>
@@ -27,8 +28,7 @@ class LmmseStage {
   void start(const Signal* guess) const {
     grid_.clear(solver_.solution), grid_.clear(solver_.direction), grid_.clear(solver_.residual);
     if (!guess) return channel_.matched(solver_.direction, solver_.residual);
-    channel_.to_solver(*guess, solver_.solution);
-    matched_error(*guess, 1, solver_.residual);
+    matched_error(*guess, 1, solver_.solution, solver_.residual);
   }
 
   // Writes the extrinsic estimate to `out`, and each stream's variance to `claimed`.
@@ -45,7 +45,9 @@ class LmmseStage {
                 (filter.inverse_gain * filter.inverse_gain);
     }
     channel_.to_solver(mean, solver_.prior());
-    const Steps steps{settings.least, settings.most, enough / static_cast<float>(streams)};
+    const Steps steps{settings.least, settings.most, enough / static_cast<float>(streams),
+                      settings.coarseness * channel_.noise_var / 2 / variances[0],
+                      settings.most_missed};
     const float unsolved = settings.unsolved_scale *
                            solver_.solve(channel_.spread(ridges, ridges_), first, steps, watch);
     channel_.to_symbols(solver_.solution, out);
@@ -59,14 +61,21 @@ class LmmseStage {
 
   // Writes Hᴴ(y − Hm) to `out` and returns the mean square of y − Hm.
   float misfit(Signal symbols, Signal out) const {
-    const float power = matched_error(symbols, 1, out);
+    const float power = matched_error(symbols, 1, solver_.direction, out);
     channel_.adjoint_to_symbols(out, out);
+    return power;
+  }
+
+  // The same, and the next solve starts from those symbols.
+  float restart(Signal symbols, Signal out) const {
+    const float power = matched_error(symbols, 1, solver_.solution, solver_.residual);
+    channel_.adjoint_to_symbols(solver_.residual, out);
     return power;
   }
 
   // out = −HᴴH · symbols.
   void negated_gram(Signal symbols, Signal out) const {
-    matched_error(symbols, 0, out);
+    matched_error(symbols, 0, solver_.direction, out);
     channel_.adjoint_to_symbols(out, out);
   }
 
@@ -82,12 +91,13 @@ class LmmseStage {
     return sum(moves) / (2 * run.count);
   }
 
-  // As `misfit` with `weight` times y, and with `out` left in the solver's basis.
-  __attribute__((noinline)) float matched_error(Signal symbols, float weight, Signal out) const {
+  // As `misfit` with `weight` times y, and with the symbols `sent` and `out` in the solver's basis.
+  __attribute__((noinline)) float matched_error(Signal symbols, float weight, Signal sent,
+                                                Signal out) const {
     Vec energy{};
-    channel_.to_solver(symbols, solver_.direction);
+    channel_.to_solver(symbols, sent);
     channel_.gram(
-        solver_.direction, [](int, int) {},
+        sent, [](int, int) {},
         [&](Signal y, int i, Complex v) {
           const Complex error = y.at(i) * weight - v;
           return energy += dot(error, error), error;

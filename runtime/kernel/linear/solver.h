@@ -8,10 +8,10 @@ namespace otfs {
 namespace {
 
 // A solve takes `least` steps, and up to `most` while its last one has a mean square above
-// `enough`.
+// `enough`. The rest is for CoarseTaps::choose.
 struct Steps {
   int least, most;
-  float enough;
+  float enough, coarseness, most_missed;
 };
 
 template <class Operator>
@@ -27,60 +27,85 @@ class Solver {
         grid_(channel.grid),
         nodes_(2.0f * static_cast<float>(grid_.size)),
         preconditioner_(grid_.plane(arena)) {
-    for (Signal* each : {&solution, &residual, &product_, &prior_}) *each = grid_.signal(arena);
-    direction = grid_.signal(arena, channel.margin());
+    for (Signal* each : {&residual, &product_, &prior_}) *each = grid_.signal(arena);
+    for (Signal* each : {&solution, &direction}) *each = grid_.signal(arena, channel.margin());
   }
 
   // The caller writes the prior's mean here before each solve.
   Signal prior() const { return prior_; }
 
-  // Returns the mean square of the last step. Between solves, `residual` is Hᴴ(y − Hx).
+  // Returns the mean square of the last step. Between solves, `residual` is Hᴴ(y − Hx). With any
+  // `coarseness`, the caller must set both again.
   __attribute__((noinline)) float solve(Ridge ridge, bool first, const Steps& steps,
                                         Stopwatch& watch) const {
     const Signal x = solution, r = residual, p = direction, q = product_, a = prior_;
-    const float* const diagonal = channel_.diagonal();
+    const float* const coarse = coarse_diagonal(steps);
+    const float* const diagonal = coarse ? coarse : channel_.diagonal();
     const int padded = grid_.padded;
     for (int i = 0; i < padded; i += kLanes) {
       r.set(i, r.at(i) + (a.at(i) - x.at(i)) * ridge.at(i));
       store(preconditioner_ + i, 1.0f / (load(diagonal + i) + ridge.at(i)));
     }
     Move move{};
-    const bool opens = Operator::kHasOpening && first;
+    const auto take = [&](Kind kind) {
+      return coarse ? step<Operator::kIsEven>(ridge, kind, move) : step<false>(ridge, kind, move);
+    };
+    const bool is_steady = steps.coarseness && channel_.edges().across_doppler < kSteady;
+    const bool opens = Operator::kHasOpening && (first || is_steady);
+    const int least = is_steady ? 0 : steps.least;
     if constexpr (Operator::kHasOpening) {
       if (opens) {
         channel_.open(r, ridge, p);
-        move = {step(ridge, kAsGiven, move).length, 0, 0};
+        move = take(kAsGiven);
+        move.size *= move.carry;  // about what the next step would have
+        move.carry = 0;
       }
     }
-    for (int taken = 0; taken < steps.least || (taken < steps.most && move.size > steps.enough);
-         ++taken)
-      move = step(ridge, taken || opens ? kConjugate : kAfresh, move), watch.count(kSolverSteps, 1);
+    for (int taken = 0; taken < least || (taken < steps.most && move.size > steps.enough);
+         ++taken) {
+      move = take(taken || opens ? kConjugate : kAfresh);
+      watch.count(kSolverSteps, 1);
+    }
     for (int i = 0; i < padded; i += kLanes) {
       const Complex moved = x.at(i) + p.at(i) * move.length;
-      x.set(i, moved), r.set(i, r.at(i) - q.at(i) * move.length - (a.at(i) - moved) * ridge.at(i));
+      x.set(i, moved);
+      if (!steps.coarseness)
+        r.set(i, r.at(i) - q.at(i) * move.length - (a.at(i) - moved) * ridge.at(i));
     }
     return move.size;
   }
 
  private:
+  // An edge weight across Doppler bins. Below it, the opening step nearly solves any system.
+  static constexpr float kSteady = 0.1f;
   static constexpr float kTiny = 1e-20f;
   // A larger frame does not fit the caches, and is fetched this far ahead during the arithmetic.
   static constexpr int kCachedSymbols = 65536, kAhead = 384;
   enum Kind { kAsGiven, kAfresh, kConjugate };
 
-  // A step that is decided but not yet taken, the share of its direction that the next one keeps,
-  // and its mean square.
+  // A step that is decided but not yet taken, the share of the residual's energy that it leaves,
+  // which the next one keeps of its direction, and its mean square.
   struct Move {
     float length, carry, size;
   };
 
+  // Null if the steps must be exact.
+  const float* coarse_diagonal([[maybe_unused]] const Steps& steps) const {
+    if constexpr (Operator::kIsEven) {
+      if (steps.coarseness > 0 && channel_.coarse().choose(steps.coarseness, steps.most_missed))
+        return channel_.coarse().diagonal();
+    }
+    return nullptr;
+  }
+
   // Takes the `last` step and decides the next, in one pass over the frame. For that, the
   // residual's energy after a step is worked out from products that are known before it.
+  template <bool Coarse>
   __attribute__((noinline)) Move step(Ridge ridge, Kind kind, Move last) const {
     const Signal x = solution, r = residual, p = direction, q = product_;
     const float* const scales = preconditioner_;
     const bool is_large = grid_.size > kCachedSymbols;
-    Vec energies{}, lengths{}, curvatures{}, changes[2] = {};
+    Vec energies{}, scaled_energies{}, lengths{}, curvatures{}, changes[2] = {};
     const auto prepare = [&](int from, int to) __attribute__((always_inline)) {
       for (Index i = from; i < to && kind == kConjugate; i += kLanes) {
         const Complex before = p.at(i), left = r.at(i) - q.at(i) * last.length;
@@ -89,30 +114,38 @@ class Solver {
         energies += dot(left, scaled), lengths += dot(along, along);
       }
       for (int i = from; i < to && kind != kConjugate; i += kLanes) {
-        const Complex left = r.at(i), along = kind == kAsGiven ? p.at(i) : left * load(scales + i);
+        const Complex left = r.at(i), scaled = left * load(scales + i);
+        const Complex along = kind == kAsGiven ? p.at(i) : scaled;
+        scaled_energies += dot(left, scaled);
         p.set(i, along), energies += dot(left, along), lengths += dot(along, along);
       }
     };
-    channel_.gram(
-        p, prepare,
-        [&](Signal, int i, Complex v) {
-          if (is_large && Operator::kIsEven)  // otherwise `i` is a row, and no node
-            x.prefetch(i + kAhead), r.prefetch(i + kAhead), prefetch(scales + i + kAhead);
-          return curvatures += dot(v, v), v;
-        },
-        [&](int i, Complex v) {
-          if (is_large)
-            p.prefetch(i + kAhead), q.prefetch(i + kAhead), channel_.prefetch(i + kAhead);
-          if constexpr (!Operator::kIsEven) curvatures += dot(p.at(i), p.at(i)) * ridge.at(i);
-          const Complex product = v + p.at(i) * ridge.at(i), scaled = product * load(scales + i);
-          q.set(i, product), changes[0] += dot(scaled, r.at(i)), changes[1] += dot(scaled, product);
-        });
+    const auto emit = [&](int i, Complex v) __attribute__((always_inline)) {
+      if (!Coarse && is_large)
+        p.prefetch(i + kAhead), q.prefetch(i + kAhead), channel_.prefetch(i + kAhead);
+      if constexpr (Coarse) curvatures += dot(p.at(i), v);
+      if constexpr (!Operator::kIsEven) curvatures += dot(p.at(i), p.at(i)) * ridge.at(i);
+      const Complex product = v + p.at(i) * ridge.at(i), scaled = product * load(scales + i);
+      q.set(i, product), changes[0] += dot(scaled, r.at(i)), changes[1] += dot(scaled, product);
+    };
+    if constexpr (Coarse) {
+      prepare(0, grid_.padded);
+      channel_.coarse().gram(p, emit);
+    } else {
+      const auto between = [&](Signal, int i, Complex v) __attribute__((always_inline)) {
+        if (is_large && Operator::kIsEven)  // otherwise `i` is a row, and no node
+          x.prefetch(i + kAhead), r.prefetch(i + kAhead), prefetch(scales + i + kAhead);
+        return curvatures += dot(v, v), v;
+      };
+      channel_.gram(p, prepare, between, emit);
+    }
     const float energy = sum(energies) / nodes_, squares = sum(lengths) / nodes_;
     float curvature = sum(curvatures) / nodes_;
     if constexpr (Operator::kIsEven) curvature += ridge.value * squares;
     const float length = energy / (curvature + kTiny);
-    const float next = energy + length * (length * sum(changes[1]) - 2 * sum(changes[0])) / nodes_;
-    return {length, next > 0 ? next / (energy + kTiny) : 0, length * length * squares};
+    const float now = kind == kAsGiven ? sum(scaled_energies) / nodes_ : energy;
+    const float next = now + length * (length * sum(changes[1]) - 2 * sum(changes[0])) / nodes_;
+    return {length, next > 0 ? next / (now + kTiny) : 0, length * length * squares};
   }
 
   const Operator& channel_;

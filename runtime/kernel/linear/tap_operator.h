@@ -2,6 +2,7 @@
 #pragma once
 
 #include "linear/circulant.h"
+#include "linear/coarse_taps.h"
 #include "linear/gram.h"
 #include "linear/spectrum.h"
 
@@ -18,19 +19,19 @@ class TapOperator : public Frame {
         dft_(model, arena),
         interference_(model, capacity, arena, dft_),
         gram_(*this, arena),
+        coarse_(*this, capacity, arena),
+        is_adaptive_(model.adaptive),
         circulant_(model, arena, dft_),
         diagonal_(grid.plane(arena)),
         power_(arena.take(kLatticePoints)) {}
 
   void prepare(const FrameIo& io) {
     read(io);
-    interference_.prepare(*this);
-    std::memset(diagonal_, 0, grid.padded * sizeof(float));
-    for (const Antenna& antenna : *this) {
-      dft_.to_time(antenna.y, antenna.y);
-      antenna.taps.add_diagonal(diagonal_);
-    }
-    sample_power(*this, power_);
+    interference_.prepare(*this, is_adaptive_ ? kFaintLag : 0);
+    for (const Antenna& antenna : *this) dft_.to_time(antenna.y, antenna.y);
+    if (is_adaptive_) coarse_.prepare();
+    has_diagonal_ = false;
+    is_adaptive_ ? sample_power<kSharedPoints>(*this, power_) : sample_power<1>(*this, power_);
   }
 
   float samples() const { return static_cast<float>(grid.size * antenna_count); }
@@ -46,7 +47,16 @@ class TapOperator : public Frame {
 
   // The margin that `gram` and `matched` need around their input.
   int margin() const { return grid.delay_bins; }
-  const float* diagonal() const { return diagonal_; }
+  CoarseTaps& coarse() const { return coarse_; }
+
+  const float* diagonal() const {
+    if (has_diagonal_) return diagonal_;
+    std::memset(diagonal_, 0, grid.padded * sizeof(float));
+    for (const Antenna& antenna : *this) antenna.taps.add_diagonal(diagonal_);
+    has_diagonal_ = true;
+    return diagonal_;
+  }
+
   OTFS_INLINE void prefetch(int i) const { antennas[0].taps.prefetch(i); }
 
   template <class Prepare, class Between, class Emit>
@@ -99,6 +109,9 @@ class TapOperator : public Frame {
   Dft dft_;
   Interference interference_;
   Gram gram_;
+  mutable CoarseTaps coarse_;
+  bool is_adaptive_;
+  mutable bool has_diagonal_ = false;
   Circulant circulant_;
   float *diagonal_, *power_;
 };

@@ -126,7 +126,7 @@ class Taps {
     sweep(
         emit,
         [=](Complex total, Signal tap, Index delay, Index i) {
-          return multiply_add(total, conj(tap.at(i + delay)), x.at(i + delay));
+          return match_add(total, tap.at(i + delay), x.at(i + delay));
         },
         from, to);
   }

@@ -6,27 +6,32 @@ namespace {
 // A pass costs about a detection. It must promise to mend this share of its frame's errors, and
 // this share of a usual frame's. The latter count is held between two bounds, for kUsualBits.
 constexpr float kLeastShare = 0.05f;
-constexpr float kUsualShare = 0.5f;
-constexpr float kLeastBits = 0.03f;
-constexpr float kMostBits = 1.5f;
+constexpr float kUsualShare = 0.35f;
+constexpr float kLeastBits = 0.02f;
+constexpr float kMostBits = 1;
 constexpr float kUsualBits = 4096;
 constexpr float kLeastSlope = 0.2f;  // of ln BER against ln noise, which flattens near guessing
-constexpr float kUnexplained = 8;    // a misfit that a pass should not have left
-constexpr float kUnexplainedAtFirst = 30;
-constexpr float kPoorFit = 1.5f;  // a misfit that earns a first pass in any case
+constexpr float kUnexplained = 8;    // a misfit that wrong decisions alone do not leave
+constexpr float kPoorFit = 1.5f;     // a misfit that earns a first pass in any case
 
 // Noise as a share of the frame's power. The first (−35 dB) harms no constellation, and rounding
 // can leave that much on data and none in guards. The second bounds what a misfit may add.
 constexpr float kHarmless = 3e-4f;
+constexpr float kNegligible =
+    1e-3f;  // a misfit that earns no pass by itself, as with 8-bit samples
 constexpr float kMostImpliedNoise = 0.1f;
 constexpr float kMisfitShare = 0.7f;  // of a misfit, that is noise and not wrong decisions
 constexpr float kMostShare = 0.9f;    // of the estimate in a mean, so errors grow tenfold at most
 
 // Changes of the channel, over the noise. Above the first, the next detection is only a draft.
 // Above the second it starts afresh, and does not resume at iteration kResume.
-constexpr float kMoving = 0.5f;
-constexpr float kRestart = 5;
+constexpr float kMoving = 0.7f;
+constexpr float kRestart = 8;
 constexpr int kResume = 2;
+// A draft stops after so many iterations if it then expects these errors, for kUsualBits. A pass is
+// then sure to pay, and gains more from decisions that have not yet hardened on a poor channel.
+constexpr int kDraftIterations = 2;
+constexpr float kFirstDraftErrors = 28, kDraftErrors = 10;
 // A resumed detection takes its earlier means to have twice their variance, and never none.
 constexpr float kDoubt = 2;
 constexpr float kLeastVariance = 1e-4f;
@@ -37,13 +42,13 @@ constexpr float kClearBer = 0.004f;
 constexpr float kClearMisfit = 1.6f;
 constexpr float kMomentError = 0.1f;
 
-// With a code. Most frames decode after the detector's first iteration. In later passes, twice as
-// many iterations saved no frames, and half as many lost up to three times as many.
+// With a code. Most frames decode after the detector's first iteration. In later passes, two
+// iterations lost up to twice as many frames as three.
 constexpr int kFirstIterations = 1;
-constexpr int kLaterIterations = 4;
+constexpr int kLaterIterations = 3;
 constexpr int kDecoderIterations = 20;
 // A frame goes on if its margin would reach 1 in so many passes. The first is taken to gain this.
-constexpr float kPassesAhead = 4;
+constexpr float kPassesAhead = 2.5f;
 constexpr float kFirstGain = 0.1f;
 
 }  // namespace
@@ -62,10 +67,15 @@ Demodulator::Demodulator(const Detector& detector, const Code* code)
 }
 
 void Demodulator::prepare(bool is_draft) {
-  rows.build(estimator);
-  tables_.transform(rows.samples, false, grid_);
-  for (int i = 0; i < tables_.size; ++i) detection.received[i] = grid_[i];
-  detection.insight.is_draft = is_draft;
+  if (has_new_taps_) {
+    rows.build(estimator);
+    tables_.transform(rows.samples, false, grid_);
+    for (int i = 0; i < tables_.size; ++i) detection.received[i] = grid_[i];
+    has_new_taps_ = false;
+  }
+  is_draft_ = is_draft;
+  detection.insight.tries_again =
+      !is_draft && allowance_.tries_again && now_ns() < allowance_.deadline;
   detection.insight.re = detection.estimates.re.data();
   detection.insight.im = detection.estimates.im.data();
 }
@@ -84,11 +94,12 @@ float Demodulator::learn() {
         (detection.means[i] - removed * detection.estimates[i]) * (stretch * tables_.mask[i]);
     put(extrinsic_, i, axes == 2 ? mean : mean.real());
   }
-  tables_.transform(extrinsic_, true, samples_);
   // A shorter step adds less to the posterior's variance.
   const float step = removed * stretch;
   variance_ = removed < share ? insight.variance * (share + step * step * (1 - share))
                               : insight.variance * share * scale;
+  has_new_taps_ = true;
+  tables_.transform(extrinsic_, true, samples_);
   const float variance = static_cast<float>(axes) * variance_;
   return estimator.learn(samples_, std::min(variance, 1.0f));
 }
@@ -126,37 +137,58 @@ bool Demodulator::pays(float saved_noise) const {
   return share > kLeastShare && share * detection.insight.errors > least_mended_;
 }
 
-void Demodulator::start(int passes, float usual_errors, int forced, bool must_learn) {
+void Demodulator::start(const Allowance& allowance, float usual_errors, int forced) {
   const float bits = static_cast<float>(detection.llr.size()) / kUsualBits;
   least_mended_ = std::clamp(kUsualShare * usual_errors, kLeastBits * bits, kMostBits * bits);
-  passes_ = passes;
-  forced_ = forced;
-  must_learn_ = must_learn || estimator.sender.has_any();
+  allowance_ = allowance;
+  forced_ = std::max<int>(forced, estimator.sender.has_any());
   taken_ = 0;
-  detection.insight.first_iteration = 0;
+  tried_again = was_late = false;
+  has_new_taps_ = true;
+  Insight& insight = detection.insight;
+  insight.first_iteration = 0;
+  allowance.passes ? limit(kDraftIterations, kFirstDraftErrors) : limit(allowance.iterations);
   if (feedback_) {
     feedback_->decoder.reset();
     detection.prior.clear();
-    detection.insight.most_iterations = passes ? kFirstIterations : 0;
+    if (allowance.passes) limit(kFirstIterations);
     last_margin_ = 0;
   }
-  prepare(passes > 0);
+  prepare(allowance.passes > 0);
   first_noise_ = rows.noise;
+  first_strength_ = estimator.strength();
 }
 
 bool Demodulator::absorb() {
   if (inference_) inference_->complete(detection);
   const Insight& insight = detection.insight;
-  if (!taken_ || estimator.sender.has_any()) {
+  tried_again |= insight.is_hard && !is_draft_;
+  const bool is_excused = estimator.residual.least_noise > 0;
+  // Passes can scale the taps to suit another format, which proves nothing.
+  const bool is_unscaled = std::abs(estimator.strength() / first_strength_ - 1) < kMomentError / 2;
+  if (!taken_ || (!is_clear && is_unscaled) || estimator.sender.has_any() || is_excused) {
     is_clear = insight.errors < kClearBer * static_cast<float>(detection.llr.size()) &&
-               insight.misfit < kClearMisfit && estimator.residual.step_factor == 1 &&
-               shows_constellation();
+               insight.misfit * rows.noise < std::max(kClearMisfit * rows.noise, kHarmless) &&
+               estimator.residual.step_factor == 1 && shows_constellation();
   }
-  if (feedback_ ? decode_or_prepare() : taken_ < passes_ && prepare_pass()) return true;
-  misfit = insight.misfit * rows.noise / std::max(std::min(first_noise_, rows.noise), kHarmless);
-  // The noise was raised to cover what the taps do not explain, which excuses nothing.
-  if (!forced_ && estimator.residual.least_noise > 0) misfit = std::max(misfit, kUnexplained);
+  if (feedback_ ? decode_or_prepare() : prepare_pass()) return true;
+  // Noise that only the data showed excuses a misfit only if the frame is clear with it.
+  const float noise = is_excused && is_clear ? rows.noise : std::min(first_noise_, rows.noise);
+  misfit = insight.misfit * rows.noise / std::max(noise, kHarmless);
   return false;
+}
+
+// The next detection stops after so many iterations, unless it then expects fewer errors than this.
+void Demodulator::limit(int iterations, float errors) {
+  Insight& insight = detection.insight;
+  insight.most_iterations = iterations ? insight.first_iteration + iterations : 0;
+  insight.cut_errors = errors * static_cast<float>(detection.llr.size()) / kUsualBits;
+}
+
+bool Demodulator::may_pass() {
+  if (taken_ >= allowance_.passes) return false;
+  was_late = now_ns() > allowance_.deadline;
+  return !was_late;
 }
 
 // Decodes. If that fails, it learns from the decoder and prepares to detect again, unless the frame
@@ -164,17 +196,18 @@ bool Demodulator::absorb() {
 bool Demodulator::decode_or_prepare() {
   crc_holds = feedback_->decode(detection, kDecoderIterations);
   is_clear |= crc_holds;
-  if (crc_holds || taken_ == passes_) return false;
+  if (crc_holds) return false;
   const float margin = feedback_->decoder.margin();
   const float gain = taken_ ? margin - last_margin_ : kFirstGain;
-  if (margin + kPassesAhead * gain < 1) return false;
+  if (margin + kPassesAhead * gain < 1 || !may_pass()) return false;
   last_margin_ = margin;
-  feedback_->feed_back(detection);
   // What one linear step shows is too weak to learn from. A graph has run all its iterations.
-  if (taken_ || !abilities_.iterations) learn();
+  const bool learns = taken_ || !abilities_.iterations;
+  feedback_->feed_back(detection, learns);
+  if (learns) learn();
   if (estimator.taps().empty()) return false;
   ++taken_;
-  detection.insight.most_iterations = kLaterIterations;
+  limit(kLaterIterations);
   prepare(true);
   return true;
 }
@@ -184,27 +217,29 @@ bool Demodulator::prepare_pass() {
   Insight& insight = detection.insight;
   Residual& residual = estimator.residual;
   const float unexplained = std::max(insight.misfit - 1, 0.0f) * rows.noise;
-  const bool is_forced =
-      taken_ < forced_ || (insight.is_hard && insight.is_draft) ||
-      (!taken_ && (must_learn_ || residual.step_factor != 1 || insight.misfit > kPoorFit));
+  const bool fits_poorly = insight.misfit > kPoorFit && unexplained > kNegligible;
+  const bool is_forced = taken_ < forced_ || (is_draft_ && (insight.is_hard || insight.was_cut)) ||
+                         (!taken_ && (residual.step_factor != 1 || fits_poorly));
   if (!is_forced && !pays(rows.noise - rows.left_out - residual.noise + unexplained)) return false;
+  if (!may_pass()) return false;
   // With no preamble and small guards, few samples are clean, and they can understate the noise.
   // So do they if the taps miss some echoes, which the pilots can mistake for others.
-  if (forced_ || insight.misfit > (taken_ ? kUnexplained : kUnexplainedAtFirst))
-    residual.least_noise = std::min(kMisfitShare * insight.misfit * rows.noise, kMostImpliedNoise);
+  // A far larger misfit is a detection that has gone astray, and says nothing of the noise.
+  const float implied = kMisfitShare * insight.misfit * rows.noise;
+  if (!tables_.preamble || (insight.misfit > kUnexplained && implied < kMostImpliedNoise))
+    residual.least_noise = std::min(implied, kMostImpliedNoise);
   const float change = learn();
   // An inferred step is cut short, so its change understates what further passes will gain.
   if (estimator.taps().empty() || !(is_forced || inference_ || pays(change))) return false;
-  float strength = 0;
-  for (const Tap* tap : estimator.taps()) strength += tap->fit.power;
   // Decisions that a fault has misled are confident, and a resumed detection would keep them.
-  const bool resumes =
-      abilities_.iterations && !estimator.sender.has_any() && change < kRestart * rows.noise;
-  insight.first_iteration = resumes ? std::min(kResume, abilities_.iterations - 1) : 0;
-  insight.variance = kDoubt * variance_ + change / strength + kLeastVariance;
+  const bool resumes = !estimator.sender.has_any() && change < kRestart * rows.noise;
+  insight.first_iteration = resumes ? std::clamp(abilities_.iterations - 1, 0, kResume) : 0;
+  insight.variance = kDoubt * variance_ + change / estimator.strength() + kLeastVariance;
   detection.estimates = extrinsic_;
   // A channel that still moves much is not worth the detector's best.
-  prepare(++taken_ < passes_ && change > kMoving * rows.noise);
+  const bool is_draft = ++taken_ < allowance_.passes && change > kMoving * rows.noise;
+  is_draft ? limit(kDraftIterations, kDraftErrors) : limit(allowance_.iterations);
+  prepare(is_draft);
   return true;
 }
 

@@ -6,6 +6,7 @@
 
 #include <optional>
 
+#include "radio/allowance.h"
 #include "radio/detection/inference.h"
 #include "radio/feedback.h"
 
@@ -21,11 +22,10 @@ class Demodulator {
   Rows rows;
   Detection detection;
 
-  // Prepares the first detection, once the estimator has started and found a tap. `passes` is the
-  // most that learn from the data. They are spent on the frames that make a good part of the
-  // stream's `usual_errors`. The first `forced` of them are taken even if they promise nothing. So
-  // is the first if it `must_learn`.
-  void start(int passes, float usual_errors, int forced = 0, bool must_learn = false);
+  // Prepares the first detection, once the estimator has started and found a tap. Passes are spent
+  // on the frames that make a good part of the stream's `usual_errors`. The first `forced` of them
+  // are taken even if they promise nothing.
+  void start(const Allowance& allowance, float usual_errors, int forced = 0);
   // Takes a detection's result. Returns whether it has prepared another.
   bool absorb();
 
@@ -34,6 +34,8 @@ class Demodulator {
   // The first detection showed the model's constellation, evenly used and at the expected level.
   bool is_clear = false;
   bool crc_holds = false;
+  bool tried_again = false;  // or would have, if it had been allowed to
+  bool was_late = false;     // the deadline stopped the passes
   const Decoder* decoder() const { return feedback_ ? &feedback_->decoder : nullptr; }
   // Of the errors to expect, those that a detector with room for the whole channel would not make.
   float avoidable_errors() const { return mended_share(rows.left_out) * detection.insight.errors; }
@@ -42,6 +44,8 @@ class Demodulator {
   void prepare(bool is_draft);
   bool prepare_pass();
   bool decode_or_prepare();
+  void limit(int iterations, float errors = 0);
+  bool may_pass();
   float learn();
   float mended_share(float saved_noise) const;
   bool pays(float saved_noise) const;
@@ -53,9 +57,11 @@ class Demodulator {
   std::optional<Feedback> feedback_;
   Wave grid_, extrinsic_, samples_;
   float variance_ = 0;  // of `extrinsic_`, on each axis
-  bool must_learn_ = false;
-  int passes_ = 0, forced_ = 0, taken_ = 0;
-  float least_mended_ = 0, first_noise_ = 0, last_margin_ = 0;
+  Allowance allowance_;
+  bool has_new_taps_ = false;  // since `rows` were built
+  bool is_draft_ = false;      // a pass is likely to follow the detection
+  int forced_ = 0, taken_ = 0;
+  float least_mended_ = 0, first_noise_ = 0, first_strength_ = 0, last_margin_ = 0;
 };
 
 }  // namespace otfs::radio

@@ -14,13 +14,13 @@ class Feedback {
 
   // Decodes what the detection has added to its prior. Returns whether the CRC holds.
   bool decode(const Detection& detection, int most_iterations);
-  // Puts the decoder in the place of the detector's denoiser: it sets the means and their share,
-  // and the next prior if the detector takes one.
-  void feed_back(Detection& detection);
+  // Puts the decoder in the place of the detector's denoiser: it sets the next prior if the
+  // detector takes one, and if told to, the means and their share.
+  void feed_back(Detection& detection, bool sets_means);
 
  private:
   const Abilities& abilities_;
-  std::vector<int> cells_;  // that hold data
+  const std::vector<Span>& runs_;
   std::vector<float> given_, posterior_;
 };
 

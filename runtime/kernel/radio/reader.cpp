@@ -24,6 +24,11 @@ constexpr float kToneShare = 0.25f;  // of the strong taps, above which every fr
 
 constexpr float kFaultShare = 0.02f;  // of recent frames, above which every frame seeks a fault
 
+constexpr float kMostSecondTries = 1.0f / 16;  // of recent frames. Each can cost ten frames' time.
+// A frame is read frugally if its match is below this, which is an SNR of about 4 dB, and most
+// recent preambles gave no frame, or one with this BER.
+constexpr float kPromisingMatch = 0.7f, kMostWaste = 0.75f, kUselessBer = 0.15f;
+
 constexpr float kManyErrors = 0.05f;  // a BER at which the offset or the taps may well be wrong
 // The energy that the taps claim over what was received: with many errors, and otherwise.
 constexpr float kExcessEnergyIfPoor = 1.3f;
@@ -42,7 +47,8 @@ Reader::Reader(const Settings& settings, const Detector& detector)
       front_end_(settings.sampling, tables_),
       acquisition_(tables_, settings.range, settings.slack),
       demodulator_(detector, settings.code ? &*settings.code : nullptr),
-      ones_(tables_.length, tables_.reach) {
+      ones_(tables_.length, tables_.reach),
+      data_bits_(static_cast<float>(tables_.data_count * detector.abilities.constellation.bits)) {
   ones_.re.fill(1);
 }
 
@@ -83,7 +89,8 @@ bool Reader::estimate(const Attempt& attempt) {
   tables_.vectors.rotate(Planes(ones_) + first, -1.0 * attempt.turns * first, -attempt.turns,
                          end - first, Planes(estimator.residual.carrier) + first);
   lap(kTiming);
-  hints_.seeks_spurs = hints_.checks_band || !attempt.is_remembered || memory_.spurs > kFaultShare;
+  hints_.seeks_spurs = hints_.checks_band || (!attempt.is_remembered && !hints_.is_frugal);
+  hints_.spurs = memory_.spurs.shifted(-attempt.turns);
   estimator.residual.has_erasures =
       front_end_.mark_erasures(attempt.start, first, end, estimator.residual.erased);
   hints_.has_band = attempt.is_remembered && memory_.frames > 1;
@@ -99,8 +106,7 @@ bool Reader::estimate(const Attempt& attempt) {
 // The widest band can fit anything, so it must show a good SNR.
 bool Reader::agrees_with_preamble() const {
   const Estimator& estimator = demodulator_.estimator;
-  float strength = 0;
-  for (const Tap* tap : estimator.taps()) strength += tap->fit.power;
+  const float strength = estimator.strength();
   const int spreads = static_cast<int>(tables_.spreads.size());
   if (estimator.band().spread == spreads - 1 &&
       strength < kWidestBandSnr * estimator.residual.noise)
@@ -126,6 +132,7 @@ bool Reader::acquire(double place, bool routine) {
   if (memory_.frames) {
     const bool has_pilot = estimate(best = align(place, memory_.turns, true));
     is_sound = has_pilot && agrees_with_preamble();
+    if (hints_.is_frugal && !routine) return has_pilot;
     if (is_sound && !routine && estimator.residual.noise < hints_.most_noise) return true;
     if (has_pilot) most = estimator.evidence() + kNewOffsetCost;
   }
@@ -136,6 +143,7 @@ bool Reader::acquire(double place, bool routine) {
   for (const Guess& guess : acquisition_.search()) {
     if (!is_remembered_sound || std::abs(guess.turns - memory_.turns) > near)
       attempt(align(place, guess.turns, false));
+    if (hints_.is_frugal) break;
   }
   if (most == -INFINITY) return false;
   // Under a wide spread of Dopplers, the preamble can point to an alias of the pilots.
@@ -143,14 +151,23 @@ bool Reader::acquire(double place, bool routine) {
   const float alias = 1 / static_cast<float>(tables_.delay_bins);
   for (const float turns :
        {found - std::copysign(alias, found), found + std::copysign(alias, found)}) {
-    if (!is_sound && std::abs(turns) < settings_.range) attempt(align(place, turns, false));
+    if (!is_sound && !hints_.is_frugal && std::abs(turns) < settings_.range)
+      attempt(align(place, turns, false));
   }
   return (best.start == current_.start && best.turns == current_.turns) || estimate(best);
 }
 
 bool Reader::start(Planes samples, int count, double place, float match, const Memory& memory,
-                   bool routine) {
+                   bool routine, Allowance allowance) {
   report = {};
+  allowance.passes = std::min(allowance.passes, settings_.passes);
+  allowance.tries_again &= memory.second_tries < kMostSecondTries;
+  // Interference gives weak preambles without end, and could take any time to explain.
+  if (match < kPromisingMatch && memory.waste > kMostWaste) {
+    allowance.is_frugal = true;
+    if (!settings_.code) allowance = kShedding[kDropping - 1];
+  }
+  routine &= allowance.tries_again || memory.frames < kProvenFrames;
   clock_ = now_ns();
   memory_ = memory;
   match_ = match;
@@ -160,19 +177,20 @@ bool Reader::start(Planes samples, int count, double place, float match, const M
   hints_.noise = std::clamp(memory.frames ? remembered : kCleanMatch - match, kLeastGuess, 1.0f);
   hints_.most_noise = memory.frames ? kUsualNoise * remembered : INFINITY;
   hints_.spread = memory.spread;
-  hints_.checks_band = routine || memory.frames < kProvenFrames;
+  hints_.is_frugal = allowance.is_frugal;
+  hints_.checks_band = !allowance.is_frugal && (routine || memory.frames < kProvenFrames);
   hints_.seeks_sender_faults = hints_.checks_band || memory.sender_faults > kFaultShare;
   hints_.may_compress = settings_.sampling.is_filtered();
   hints_.tone_share = memory.tone_share < 0 ? 0.5f : memory.tone_share;
-  hints_.tries_tones = routine || hints_.tone_share > kToneShare;
+  hints_.tries_tones = !allowance.is_frugal && memory.tone_share > kToneShare;
+  hints_.polls_tones = (routine || memory.tone_share < 0) && !allowance.is_frugal;
   // A frame read at a wrong offset looks noisy, and frames read at its offset would agree with it.
   const bool is_unproven = memory.frames < kProvenFrames &&
                            memory.errors > kManyErrors * static_cast<float>(detection().llr.size());
   const bool is_found = acquire(place, routine || is_unproven);
   lap(kTiming);
   // The sender's faults can be taken out of the data only once that has been detected.
-  if (is_found)
-    demodulator_.start(settings_.passes, memory.errors, 0, memory.sender_faults > kFaultShare);
+  if (is_found) demodulator_.start(allowance, memory.errors, memory.sender_faults > kFaultShare);
   lap(kDetection);
   return is_found;
 }
@@ -190,13 +208,11 @@ bool Reader::resume() {
 // more energy than was heard. A fade can hide some, if a payload's energy lies in few slots.
 bool Reader::claims_excess_energy() const {
   const Estimator& estimator = demodulator_.estimator;
-  float strength = 0;
   float data = 0;
-  for (const Tap* tap : estimator.taps()) strength += tap->fit.power;
   for (const Cx estimate : report.estimates) data += power(estimate);
   data = std::min(data, static_cast<float>(report.estimates.size()));
-  const float claimed = strength * (energy(tables_.known_wave, tables_.length) + data);
-  const bool is_poor = report.errors > kManyErrors * static_cast<float>(report.llr.size());
+  const float claimed = estimator.strength() * (energy(tables_.known_wave, tables_.length) + data);
+  const bool is_poor = report.errors > kManyErrors * data_bits_;
   return claimed > (is_poor ? kExcessEnergyIfPoor : kExcessEnergy) *
                        energy(estimator.residual.heard, tables_.length);
 }
@@ -209,6 +225,7 @@ void Reader::fill_report() {
   const float doppler = estimator.mean_doppler();
   report.has_frame = true;
   report.is_clear = demodulator_.is_clear;
+  report.was_late = demodulator_.was_late;
   report.turns = current_.turns + doppler;
   report.noise = demodulator_.rows.noise * unit;
   report.misfit = demodulator_.misfit;
@@ -219,25 +236,26 @@ void Reader::fill_report() {
   report.gain_step = 1 / residual.step_factor;
 
   const std::size_t bits = detection().llr.size() / tables_.size;
-  report.llr.reserve(detection().llr.size());
-  report.estimates.reserve(tables_.size);
-  for (int first = 0, end; first < tables_.size; first = end + 1) {
-    for (end = first; end < tables_.size && tables_.mask[end] > 0; ++end)
-      report.estimates.push_back(detection().estimates[end]);
-    report.llr.insert(report.llr.end(), detection().llr.data() + first * bits,
-                      detection().llr.data() + end * bits);
+  if (!settings_.code) report.llr.reserve(tables_.data_count * bits);
+  report.estimates.resize(tables_.data_count);
+  Cx* out = report.estimates.data();
+  for (const auto [first, count] : tables_.data_runs) {
+    const Planes from = Planes(detection().estimates) + first;
+    for (int i = 0; i < count; ++i) *out++ = get(from, i);
+    const float* const llr = detection().llr.data() + first * bits;
+    if (!settings_.code) report.llr.insert(report.llr.end(), llr, llr + count * bits);
   }
   if (!report.is_clear) {
     report.symbols.resize(tables_.length + 2 * tables_.reach);
     for (std::size_t i = 0; i < report.symbols.size(); ++i)
       report.symbols[i] = residual.heard[static_cast<int>(i) - tables_.reach];
     // A step before the first pilots may well be a wrong pilot level, which an audit must see.
-    if (residual.step_place < tables_.blocks[0] + 2 * tables_.delay_bins) {
+    if (!residual.has_late_step()) {
       for (std::size_t i = residual.step_place + tables_.reach; i < report.symbols.size(); ++i)
         report.symbols[i] /= residual.step_factor;
     }
   }
-  for (const Tap* tap : estimator.taps()) report.power += tap->fit.power * unit;
+  report.power = estimator.strength() * unit;
   sketch(doppler);
   judge();
   if (const Decoder* decoder = demodulator_.decoder()) {
@@ -250,11 +268,11 @@ void Reader::fill_report() {
 void Reader::judge() {
   if (demodulator_.crc_holds) {
     note_findings();
-    report.findings.errors = 0;
+    report.findings.errors = report.findings.waste = 0;
     return;
   }
   if (!report.is_clear && claims_excess_energy()) {
-    report.errors = 0.5f * static_cast<float>(report.llr.size());
+    report.errors = 0.5f * data_bits_;
     return;
   }
   if (!(report.misfit > kMostMisfit) && agrees_with_preamble()) note_findings();
@@ -271,7 +289,9 @@ void Reader::note_findings() {
   findings.noise = residual.noise * unit;
   findings.spread = static_cast<float>(estimator.band().spread);
   findings.errors = report.errors;
-  findings.spurs = residual.has_spurs();
+  findings.waste = report.errors > kUselessBer * data_bits_;
+  findings.second_tries = demodulator_.tried_again;
+  findings.spurs = residual.spurs().shifted(current_.turns);
   findings.sender_faults = estimator.sender.has_any();
   findings.has_spread = hints_.checks_band || findings.spread != std::round(memory_.spread);
   findings.width =
@@ -282,7 +302,7 @@ void Reader::note_findings() {
     wins += tap->tone_vote > 0;
     contests += tap->tone_vote != 0;
   }
-  if (contests && hints_.tries_tones)
+  if (contests && (hints_.tries_tones || hints_.polls_tones))
     findings.tone_share = static_cast<float>(wins) / static_cast<float>(contests);
   if (residual.step_factor != 1) return;
   findings.dc = {memory_.dc.value + residual.dc.measured / scale, residual.dc.precision / unit};

@@ -24,7 +24,7 @@ using RadioTimes = std::array<double, kRadioStages>;
 
 // The scale is the recording's.
 struct FrameReport {
-  bool has_frame = false, is_clear = false;
+  bool has_frame = false, is_clear = false, was_late = false;
   std::optional<bool> crc_holds;  // if there is a code
   double start = 0;               // in the samples given, for a path of delay zero
   double noise = 0, power = 0;
@@ -52,7 +52,7 @@ class Reader {
   // Both calls return whether `detection()` must go to the detector, and `resume` be called then.
   // Otherwise `report` is complete.
   bool start(Planes samples, int count, double place, float match, const Memory& memory,
-             bool routine);
+             bool routine, Allowance allowance);
   bool resume();
   Detection& detection() { return demodulator_.detection; }
 
@@ -82,6 +82,7 @@ class Reader {
   Acquisition acquisition_;
   Demodulator demodulator_;
   Wave ones_;
+  const float data_bits_;
   Memory memory_;
   Hints hints_;
   Attempt current_{};

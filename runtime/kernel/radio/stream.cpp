@@ -35,6 +35,11 @@ void Stream::finish() {
   push(silence.data(), silence.size());
 }
 
+void Stream::shed(int level, double seconds) {
+  shed_ = std::clamp(level, 0, kDropping);
+  deadline_ = now_ns() + 1e9 * seconds;
+}
+
 void Stream::search(bool is_paused) {
   [[maybe_unused]] const FlushDenormals mode;
   const double began = now_ns();
@@ -65,7 +70,8 @@ void Stream::search(bool is_paused) {
       break;
     const std::int64_t next = preambles.size() > 1 ? std::min(preambles[1].place, end_) : end_;
     const int count = static_cast<int>(stop - origin);
-    Job job{Wave(count), count, origin, within(place, origin), match, next - place < least_room};
+    Job job{Wave(count), count,    origin, within(place, origin), match, next - place < least_room,
+            shed_,       deadline_};
     const auto inside = [&](std::int64_t sample) {
       return static_cast<int>(std::clamp<std::int64_t>(sample - origin, 0, count));
     };
@@ -75,7 +81,7 @@ void Stream::search(bool is_paused) {
   }
   const std::int64_t needed = preambles.empty() ? finder_.scanned() : preambles.front().place;
   samples_.forget(sample_of(needed - margin_) - apron_);
-  search_ns += now_ns() - began;
+  nanoseconds[kSearch] += now_ns() - began;
 }
 
 }  // namespace otfs::radio

@@ -17,9 +17,12 @@ class Stream {
   void finish();
   // Reads the frames that have come whole, without the samples after them. The stream may go on.
   void pause() { search(true); }
+  // For the frames that are found from now on: their level of kShedding, and the time after which
+  // they start no pass.
+  void shed(int level, double seconds);
   Workers& workers() { return workers_; }
 
-  double search_ns = 0;
+  RadioTimes nanoseconds{};  // it adds the search's
 
  private:
   std::int64_t sample_of(std::int64_t symbol) const;
@@ -33,6 +36,8 @@ class Stream {
   Wave block_;
   std::int64_t end_ = INT64_MAX / 2;       // in symbols
   std::int64_t recorded_ = INT64_MAX / 2;  // in samples
+  int shed_ = 0;
+  double deadline_ = INFINITY;
   Workers workers_;
 };
 

@@ -60,6 +60,11 @@ Tables::Tables(FrameDescription description, const Vectors& set)
     padded_times_[u] = times[u];
     peak_ratio = std::max(peak_ratio, power(known[u]));
   }
+  for (int i = 0; i < size; ++i) {
+    if (!(mask[i] > 0)) continue;
+    if (!i || !(mask[i - 1] > 0)) data_runs.push_back({i, 0});
+    ++data_runs.back().count, ++data_count;
+  }
   // Random data has its own peaks, and equal symbols add up in one slot.
   peak_ratio = std::max({peak_ratio, kDataPeak, static_cast<float>(doppler_bins)});
   const auto [first, last] = std::minmax_element(times.begin(), times.end());

@@ -62,9 +62,10 @@ class Tables : public FrameDescription {
   const Vectors& vectors;
   const int length, size, period;
   const bool slot_wrap;
-  const float bin;       // one Doppler bin, in turns per symbol
-  float peak_ratio = 0;  // the most power that a symbol can have, over the data's mean
-  int tone_count;
+  const float bin;              // one Doppler bin, in turns per symbol
+  float peak_ratio = 0;         // the most power that a symbol can have, over the data's mean
+  std::vector<Span> data_runs;  // of the grid's cells that hold data
+  int data_count = 0, tone_count;
   float tone_step;
   Wave known_wave;
   Reals unknown_wave;  // 1 outside the frame, where another may be

@@ -39,8 +39,14 @@ std::int64_t Workers::basis(std::int64_t index) const { return std::max(index - 
 bool Workers::start(Job& job, std::int64_t index, const Memory& memory) {
   if (!job.reader) job.reader = std::make_unique<Reader>(settings_, detector_);
   const Wave samples = std::move(job.samples);
+  if (job.shed == kDropping) {
+    job.reader->report = {};
+    return false;
+  }
+  Allowance allowance = kShedding[job.shed];
+  allowance.deadline = job.deadline;
   return job.reader->start(samples, job.count, job.place, job.match, memory,
-                           index % kRoutine == kFirstRoutine);
+                           index % kRoutine == kFirstRoutine, allowance);
 }
 
 bool Workers::detect_at_once(Reader& reader) {
@@ -101,7 +107,7 @@ void Workers::finish(Job& job) {
     const Job& done = jobs_[absorbed_ - collected_];
     Memory& next = memories_[(absorbed_ + 1) % memories_.size()];
     next = memories_[absorbed_ % memories_.size()];
-    if (!done.is_cut_short) next.absorb(done.report.findings);
+    if (done.shed != kDropping) next.absorb(done.is_cut_short ? Memory() : done.report.findings);
   }
 }
 

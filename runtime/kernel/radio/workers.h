@@ -23,6 +23,8 @@ struct Job {
   double place;         // of the preamble, in the samples
   float match;
   bool is_cut_short;
+  int shed = 0;  // indexes kShedding, or is kDropping
+  double deadline = INFINITY;
   FrameReport report{};
   std::exception_ptr failure{};
   std::unique_ptr<Reader> reader{};  // while the frame is being read

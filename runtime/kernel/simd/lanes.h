@@ -38,7 +38,7 @@ struct LaneLists {
 // write up to the end that a full vector would give.
 OTFS_INLINE int* list_lanes(unsigned bits, int first, int* end) {
 #if defined(__AVX512F__)
-  const Ints all = __builtin_convertvector(lane_numbers(), Ints) + first;
+  const Ints all = lane_indices() + first;
   _mm512_storeu_si512(end, _mm512_maskz_compress_epi32(static_cast<__mmask16>(bits), (__m512i)all));
   return end + __builtin_popcount(bits);
 #else
@@ -59,8 +59,7 @@ OTFS_INLINE int* list_lanes(unsigned bits, int first, int* end) {
 // wide as a cache line, that is quicker than an unaligned load.
 class Slide {
  public:
-  explicit OTFS_INLINE Slide(int first)
-      : lanes_((__m512i)(__builtin_convertvector(lane_numbers(), Ints) + first)) {}
+  explicit OTFS_INLINE Slide(int first) : lanes_((__m512i)(lane_indices() + first)) {}
 
   OTFS_INLINE Complex operator()(Complex a, Complex b) const {
     return {_mm512_permutex2var_ps(a.re, lanes_, b.re), _mm512_permutex2var_ps(a.im, lanes_, b.im)};
@@ -98,7 +97,19 @@ OTFS_INLINE Vec every_other(Vec a, Vec b, std::integer_sequence<int, Lanes...>) 
 #endif
 }
 
-// The same for interleaved complex numbers.
+// Lane k is the sum of the lanes of values[k]. It uses up `values`.
+OTFS_INLINE Vec sum_each(Vec (&values)[kLanes]) {
+  constexpr auto all = std::make_integer_sequence<int, kLanes>();
+  OTFS_UNROLL for (int count = kLanes / 2; count; count /= 2) {
+    OTFS_UNROLL for (int k = 0; k < count; ++k) {
+      const Vec a = values[2 * k], b = values[2 * k + 1];
+      values[k] = every_other<0>(a, b, all) + every_other<1>(a, b, all);
+    }
+  }
+  return values[0];
+}
+
+// As `gather`, for interleaved complex numbers.
 OTFS_INLINE Complex gather_pairs(const float* pairs, const int* places) {
   constexpr auto half = std::make_integer_sequence<int, kLanes / 2>();
   constexpr auto all = std::make_integer_sequence<int, kLanes>();

@@ -60,6 +60,8 @@ OTFS_INLINE Vec lane_numbers() {
   return v;
 }
 
+OTFS_INLINE Ints lane_indices() { return __builtin_convertvector(lane_numbers(), Ints); }
+
 OTFS_INLINE float sum(Vec v) {
 #if defined(__AVX512F__)
   return _mm512_reduce_add_ps(v);
@@ -179,6 +181,10 @@ OTFS_INLINE Complex match(Complex a, Complex b) {
 OTFS_INLINE Vec dot(Complex a, Complex b) { return a.re * b.re + a.im * b.im; }
 OTFS_INLINE Complex multiply_add(Complex total, Complex a, Complex b) {
   return {total.re + a.re * b.re - a.im * b.im, total.im + a.re * b.im + a.im * b.re};
+}
+
+OTFS_INLINE Complex match_add(Complex total, Complex a, Complex b) {
+  return {total.re + a.re * b.re + a.im * b.im, total.im + a.re * b.im - a.im * b.re};
 }
 
 // exp(j2π · turns), from the Taylor series at half the angle.

@@ -33,6 +33,8 @@ class ReceivedFrame:
             order that they were sent in. None with the "paths" estimator.
         crc_ok: whether the message's CRC holds, or None with no code. With a code, `bits` and `llr`
             are the message's, and the frame is `damaged` if and only if its CRC fails.
+        shed: 0 if the frame had all the effort that it needed. To keep within its `delay_budget`,
+            the receiver allows less at each level from 1 to 4.
     """
 
     bits: Array
@@ -47,6 +49,7 @@ class ReceivedFrame:
     symbols: Array | None = None
     _power: float | None = dataclasses.field(default=None, repr=False)
     crc_ok: bool | None = None
+    shed: int = 0
 
     @property
     def snr_db(self) -> float:

@@ -8,6 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from .air.format import FrameFormat, check_format
 from .diagnosis.audit import rehearse
 from .diagnosis.sampling import readers_for
 from .frame import ReceivedFrame
+from .pacing import IDLE_SECONDS, LIVE_BUDGET, probe
 from .path_stream import PathStream
 from .setup import Setup
 from .stream import BLOCK, Stream
@@ -34,7 +36,8 @@ USUAL_PASSES = 8
 _MOST_STEP = 256  # samples per symbol
 # A source is taken not to be live once it has had so many small chunks in a row ready. Larger
 # chunks, counted in frames, keep the threads busy by themselves.
-_IDLE_SECONDS, _READY_RUN, _SMALL = 3e-4, 32, 16
+_READY_RUN, _SMALL = 32, 16
+_LEAST_BUDGET = 1e-3  # seconds
 
 
 class Receiver:
@@ -55,6 +58,10 @@ class Receiver:
         estimator: "taps" is the default, and needs the C++ kernel. "paths" runs in NumPy, and gives
             an `AccuracyWarning`. It estimates from the pilot alone, corrects no faults of a radio,
             and reads only the usual preamble, guard and pilot, at one sample per symbol.
+        delay_budget: the seconds by which frames may trail the air, or None for no limit. To keep
+            within it the receiver sheds effort, and at last drops frames; see `ReceivedFrame.shed`
+            and `dropped`. So its results depend on the machine. "auto" is 0.25 if `receive` is
+            given a `Recording` of a pipe whose samples come at the air's pace, and else None.
 
     Attributes:
         estimator: the one that runs.
@@ -72,6 +79,7 @@ class Receiver:
         carrier_offset: float = 0.0,
         recording_rate: float | None = None,
         estimator: str | None = None,
+        delay_budget: float | Literal["auto"] | None = "auto",
     ) -> None:
         if refine is not None:
             check_count("refine", refine, 0, 100)
@@ -88,6 +96,13 @@ class Receiver:
         if code and (estimator == "paths" or not has_kernel()):
             raise OtfsError("code_rate: the decoder needs the 'taps' estimator, and the C++ kernel")
         self.estimator = _choose_estimator(estimator, setup)
+        if delay_budget is not None and not isinstance(delay_budget, str):
+            check_number("delay_budget", delay_budget, _LEAST_BUDGET, 3600)
+            if self.estimator != "taps":
+                raise OtfsError("delay_budget: needs the 'taps' estimator, and the C++ kernel")
+        elif delay_budget is not None:
+            check_choice("delay_budget", delay_budget, ("auto",))
+        self._budget = delay_budget if self.estimator == "taps" else None
         self.seconds: dict[str, float] = defaultdict(float)
         self._new_stream: Callable[[], Stream]
         if self.estimator == "taps":
@@ -107,7 +122,8 @@ class Receiver:
                 PathStream, setup, self.detector, refine or 0, self.seconds
             )
         self._length, self._busy = setup.frame_length, threading.Lock()
-        self._stream: Stream = self._new_stream()
+        self._rate = setup.rate
+        self._stream: Stream = self._open()
         self._latest: Stream = self._stream
         rehearse()
 
@@ -115,6 +131,11 @@ class Receiver:
     def doubt(self) -> str | None:
         """The last `ReceivedFrame.doubt` of the latest stream, or why it gave no frames."""
         return self._latest.doubt
+
+    @property
+    def dropped(self) -> int:
+        """The frames of the latest stream that were not read, to keep within `delay_budget`."""
+        return self._latest.dropped
 
     def receive(self, chunks: Iterable[ArrayLike]) -> Iterator[ReceivedFrame]:
         """Yield the frames of a whole stream, given as chunks of any size or as one array.
@@ -134,6 +155,10 @@ class Receiver:
 
     def _frames_of(self, chunks: Iterable[ArrayLike], stream: Stream) -> Iterator[ReceivedFrame]:
         source = iter([chunks] if isinstance(chunks, np.ndarray) else chunks)
+        if self._budget == "auto" and getattr(chunks, "sample_count", 0) is None:
+            is_live, source = probe(cast("Iterator[Array]", source), self._rate)
+            if is_live:
+                stream.pace(LIVE_BUDGET)
         is_stored, small, ready_run = isinstance(chunks, Sequence), _SMALL * self._length, 0
         has_helpers = self.detector._threads > 1
         while True:
@@ -145,7 +170,7 @@ class Receiver:
             except Exception:
                 yield from stream.finish()
                 raise
-            is_ready = time.perf_counter() - asked < _IDLE_SECONDS and len(samples) < small
+            is_ready = time.perf_counter() - asked < IDLE_SECONDS and len(samples) < small
             ready_run, usable = (ready_run + 1) * is_ready, _usable(samples)
             # A frame left with a helper thread waits for the next chunk, however long that takes.
             may_linger = is_stored or (has_helpers and ready_run >= _READY_RUN)
@@ -199,8 +224,19 @@ class Receiver:
     def _hand_over(self) -> Stream:
         """The stream in hand. Later calls get a new one, whatever becomes of this."""
         self._latest = self._stream
-        self._stream = self._new_stream()
+        self._stream = self._open()
         return self._latest
+
+    def _open(self) -> Stream:
+        stream = self._new_stream()
+        if self._budget is not None and not isinstance(self._budget, str):
+            stream.pace(self._budget)
+        return stream
+
+    def _note_live_source(self) -> None:
+        """For a caller of `feed` who has seen the source keep the receiver waiting."""
+        if self._budget == "auto":
+            self._stream.pace(LIVE_BUDGET)
 
 
 def _vector(samples: ArrayLike) -> Array:

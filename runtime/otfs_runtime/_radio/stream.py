@@ -1,6 +1,7 @@
 """One stream of samples, from its first to its last: what the two estimators have in common."""
 
 import dataclasses
+import math
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ import numpy as np
 from .._arrays import Array
 from .diagnosis.watch import FormatWatch, Surveyor
 from .frame import ReceivedFrame
+from .pacing import Pacer
 from .setup import Setup, swapped
 
 BLOCK = 1 << 16  # the most new samples that are taken at once
@@ -29,10 +31,13 @@ class Stream:
     Attributes:
         taken: the number of samples so far.
         doubt: the latest that the stream has raised.
+        dropped: the frames that were not read, to keep within the budget for delay.
     """
 
     def __init__(self, setup: Setup, surveyor: Surveyor, seconds: dict[str, float]) -> None:
-        self.taken = 0
+        self.taken = self.dropped = 0
+        self._pacer: Pacer | None = None
+        self._frames_at_once = 1  # between two looks at the lag; a graph needs its batches
         self.doubt: str | None = None
         self._setup, self._format, self._seconds = setup, setup.frame_format, seconds
         self._watch, self._length = FormatWatch(setup, surveyor), setup.frame_length
@@ -41,19 +46,32 @@ class Stream:
         # Frames that have not gone out yet. A doubt that arises now bears on the last `_unsure`.
         self._held: list[ReceivedFrame] = []
         self._unsure, self._clock = 0, 0.0
+        self._ramp = np.ones(0, complex)  # takes the stated carrier offset out of a block
         self._pending_from: int | None = None  # the first sample of a frame that is being read
+
+    def pace(self, budget: float) -> None:
+        """Keep within so many seconds of delay from now on."""
+        self._pacer = self._pacer or Pacer(budget, self._setup.rate, self._length // 2)
 
     def take(self, samples: Array, wait: bool) -> Iterator[ReceivedFrame]:
         """Without `wait`, frames may stay with helper threads until a later call."""
-        for start in range(0, len(samples), BLOCK):
-            block = self._tuned(samples[start : start + BLOCK])
+        pacer, step = self._pacer, BLOCK
+        if pacer:
+            pacer.arrive(len(samples))
+            step = min(self._length * self._frames_at_once, BLOCK)
+        for start in range(0, len(samples), step):
+            block = self._tuned(samples[start : start + step])
             self._watch.hear(block)
             self.taken += len(block)
-            self._read(block, wait and start + BLOCK >= len(samples))
+            self._watch.spare_time = pacer.spare_time if pacer else math.inf
+            self._read(block, wait and start + step >= len(samples))
             self._check_silence(ended=False)
             yield from self._release()
+            if pacer:
+                pacer.advance(len(block))
 
     def finish(self) -> list[ReceivedFrame]:
+        self._watch.spare_time = math.inf
         self._read_last()
         self._check_silence(ended=True)
         return self.salvage()
@@ -100,8 +118,11 @@ class Stream:
         block = swapped(block) if self._setup.swap_iq else block
         if self._setup.carrier_offset:
             turns = self._setup.carrier_offset / self._setup.rate
-            phase = turns * self.taken % 1 + turns * np.arange(len(block))
-            block = block * np.exp(-2j * np.pi * phase)
+            if len(self._ramp) < len(block):
+                self._ramp = np.exp(-2j * np.pi * turns * np.arange(len(block)))
+            block = (
+                block * self._ramp[: len(block)] * np.exp(-2j * np.pi * (turns * self.taken % 1))
+            )
         return block.astype(np.complex64)
 
     def _check_silence(self, ended: bool) -> None:

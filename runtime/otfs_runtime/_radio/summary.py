@@ -14,6 +14,7 @@ class StreamSummary:
     damaged: int = 0
     doubted: int = 0
     coded: int = 0
+    shed: int = 0
     _snr_db: float = 0.0
     _claimed_ber: float = 0.0
 
@@ -22,12 +23,23 @@ class StreamSummary:
         self.damaged += frame.damaged
         self.doubted += frame.doubt is not None
         self.coded += frame.crc_ok is not None
+        self.shed += frame.shed > 0
         self._snr_db += frame.snr_db
         self._claimed_ber += expected_errors(frame.llr) / frame.llr.size
 
     @property
     def mean_snr_db(self) -> float:
         return self._snr_db / self.frames
+
+    def shedding(self, dropped: int) -> str | None:
+        """What keeping up cost, given `Receiver.dropped`."""
+        if not (self.shed or dropped):
+            return None
+        return (
+            f"to keep within its --delay-budget, the receiver read {self.shed} of {self.frames} "
+            f"frames with less effort, and dropped {dropped} more. Give it a larger budget, "
+            "more --threads, or a file"
+        )
 
     def problem(self, doubt: str | None) -> str | None:
         """What is wrong with the stream, given `Receiver.doubt`."""

@@ -15,6 +15,7 @@ from .diagnosis.equalise import equalise_taps
 from .diagnosis.sampling import Readers, other_sampling
 from .diagnosis.survey import describe_difference, survey
 from .frame import ReceivedFrame
+from .pacing import DROPPING
 from .paths.refine import POOR_FIT_DB
 from .setup import Setup
 from .stream import LOW_SNR_DB, NOISE_LIKE_NATS, SUSPECT_RESIDUAL_DB, WEAK_MATCH, Stream, is_noisier
@@ -26,6 +27,7 @@ _USELESS_BER = 0.25  # an expected BER at which a frame holds nothing of use
 _POOR_BER = 0.15  # one at which a second sign of trouble is enough
 _LONGEST_FADE = 32  # frames. Until so many have failed, a CRC that held still proves the format.
 _FIRST_FADE = 4  # frames that may fail at the start, before the format is questioned
+_PACED_BATCH = 8  # frames
 _LEAST_STEP_DB = 0.7  # a smaller step in gain is too small to be a wrong pilot level
 
 
@@ -43,6 +45,7 @@ class TapStream(Stream):
         super().__init__(setup, self._surveyor, seconds)
         self._open_kernel, self._reader, self._capacity = open_kernel, reader, capacity
         self._kernel: Any = None
+        self._frames_at_once = 1 if reader.reads_singly else _PACED_BATCH
         self._compression = CompressionWatch()
         self._bits = setup.frame_format.bits_per_frame
         self._was_noise_like = False  # the last frame that showed it either way
@@ -51,11 +54,13 @@ class TapStream(Stream):
     def _read(self, block: Array | None, wait: bool) -> None:
         if self._kernel is None:
             self._kernel = self._open_kernel()
+        if self._pacer:
+            self._kernel.shed(self._pacer.level, self._pacer.time_for_passes)
         done: list[tuple[Any, ...]] = []
         try:
-            searched = self._kernel.search_ns
             self._kernel.push(block, wait, done)
-            self._seconds[STAGES[0]] += 1e-9 * (self._kernel.search_ns - searched)
+            for stage, spent in zip(STAGES, self._kernel.take_times(), strict=True):
+                self._seconds[stage] += 1e-9 * spent
             self._pending_from = self._kernel.pending
         except OtfsError:
             raise
@@ -66,13 +71,15 @@ class TapStream(Stream):
             for report in map(FrameReport._make, done):
                 self._take_report(report)
         self._capacity.check(ended=block is None)
-        self._compression.check()
+        if done:
+            self._compression.check()
 
     def _take_report(self, report: FrameReport) -> None:
-        for stage, spent in zip(STAGES, report.nanoseconds, strict=True):
-            self._seconds[stage] += 1e-9 * spent
         if report.has_frame:
             self._check(report)
+        elif report.shed == DROPPING:
+            self.dropped += not report.is_cut_short
+            self._watch.skip(round(report.start))
         elif report.match > WEAK_MATCH and not report.is_cut_short:
             self._watch.miss(round(report.start))
 
@@ -98,8 +105,8 @@ class TapStream(Stream):
             watch.confirm()
             self._surveyor.tries, suspect, noise_like = 0, False, False
             self._was_noise_like = False
-        elif report.crc_ok is not None and self._failures < _LONGEST_FADE:
-            suspect = noise_like = False
+        elif report.shed > 1 or (report.crc_ok is not None and self._failures < _LONGEST_FADE):
+            suspect, noise_like = False, report.errors > _USELESS_BER * self._bits
         else:
             suspect, noise_like = self._examine(report, noise, residual_db, jumped)
         watch.centre = report.turns
@@ -115,6 +122,7 @@ class TapStream(Stream):
             residual_db=residual_db,
             damaged=looks_damaged if report.crc_ok is None else not report.crc_ok,
             crc_ok=report.crc_ok,
+            shed=report.shed,
             symbols=np.frombuffer(report.estimates, np.complex64),
             _power=report.power,
         )

@@ -14,14 +14,15 @@ from ._relay import Packet, Relay
 from ._transmitter import items_per_frame
 
 _NAME = "OTFS Receiver"
+_LIVE_RUN = 32  # chunks in a row with none behind them, which a file does not give
 
 
 class ReceiverBlock(Relay):
     """Complex samples in, and the contents of each frame found out.
 
     A frame's first item has the tags `packet_len`, `start`, `snr_db`, `carrier_offset` and
-    `damaged`, and `doubt` and `crc_ok` if it has them; see `ReceivedFrame`. The message port
-    `frames` sends each frame as a PDU, with the same keys.
+    `damaged`, and `doubt`, `crc_ok` and `shed` if it has them; see `ReceivedFrame`. The message
+    port `frames` sends each frame as a PDU, with the same keys.
 
     Args:
         frame_format: as for `Receiver`.
@@ -30,7 +31,8 @@ class ReceiverBlock(Relay):
             `ReceivedFrame.llr`.
         model, backend: as for `Detector.load`, such as a graph from `export --for-receiver`. By
             default the shipped model runs on the CPU.
-        options: for `Receiver`, such as `threads`, `recording_rate` or `detector`.
+        options: for `Receiver`, such as `threads`, `recording_rate` or `detector`. A
+            `delay_budget` of "auto" begins once the source has kept the block waiting.
     """
 
     def __init__(
@@ -58,8 +60,12 @@ class _Deframer:
         self._receiver, self._items = receiver, items
         self._size = items_per_frame(receiver.format, items)
         self._logged: str | None = None
+        self._waits = self._dropped = 0
 
     def take(self, items: Array, more: bool) -> Iterator[Packet]:
+        self._waits = 0 if more else self._waits + 1
+        if self._waits == _LIVE_RUN:
+            self._receiver._note_live_source()
         try:
             frames = self._receiver.feed(items, wait=not more)
         except OtfsError:
@@ -80,6 +86,9 @@ class _Deframer:
         if (doubt := self._receiver.doubt) not in (None, self._logged):
             self._logged = doubt
             gr.logger(_NAME).warn(doubt)
+        if (dropped := self._receiver.dropped) > 2 * self._dropped:
+            self._dropped = dropped
+            gr.logger(_NAME).warn(f"{dropped} frames were dropped, to keep within the delay budget")
         for frame in frames:
             facts: dict[str, object] = {
                 "packet_len": self._size,
@@ -90,6 +99,8 @@ class _Deframer:
             }
             if frame.crc_ok is not None:
                 facts["crc_ok"] = frame.crc_ok
+            if frame.shed:
+                facts["shed"] = frame.shed
             if frame.doubt:
                 facts["doubt"] = frame.doubt
             yield Packet(self._contents(frame), facts)

@@ -403,7 +403,7 @@ void inference(const Bench& bench) {
   for (const float noise : {0.01f, 0.03f}) {
     Demodulator demodulator(detector);
     bench.hear(demodulator.estimator, bench.frame(noise));
-    demodulator.start(0, 0);
+    demodulator.start({0}, 0);
     Detection* const frame = &demodulator.detection;
     detector.detect(&frame, 1);
     const otfs::Insight truth = frame->insight;
@@ -430,7 +430,7 @@ void demodulator(const Bench& bench) {
       Demodulator stage(*detector);
       bench.hear(stage.estimator, heard);
       const float before = bench.tap_error(stage.estimator);
-      stage.start(2, 10, forced);
+      stage.start({2}, 10, forced);
       Detection* const frame = &stage.detection;
       int detections = 0;
       do {

@@ -1,8 +1,6 @@
 #include "radio/coding/decoder.h"
 
 #include <algorithm>
-#include <array>
-#include <cmath>
 
 #include "host/error.h"
 
@@ -15,43 +13,8 @@ constexpr int kMostInput = 30 * kSoftOne;
 constexpr int kMostChecksOfBit = (INT16_MAX - kMostInput) / kMostMessage;
 // Below this margin the decoder only does a few iterations, for the sake of its soft output.
 constexpr float kLeastMargin = 0.97f;
-constexpr int kFewIterations = 4;
-constexpr int kPatience =
-    10;  // iterations in which no fewer checks have failed, before it gives up
-
-int degree_of(std::uint32_t generator) { return 31 - __builtin_clz(generator); }
-
-// The bits that an LLR of each size tells of its bit, in steps of a quarter.
-float information(int soft) {
-  static const auto table = [] {
-    std::array<float, kMostInput / 8 + 1> bits{};
-    for (std::size_t i = 0; i < bits.size(); ++i) {
-      const double llr = (8.0 * i + 3.5) / kSoftOne, wrong = 1 / (1 + std::exp(llr));
-      bits[i] =
-          static_cast<float>(1 + wrong * std::log2(wrong) + (1 - wrong) * std::log2(1 - wrong));
-    }
-    return bits;
-  }();
-  return table[std::abs(soft) / 8];
-}
-
-// A CRC, fed bit by bit. An LLR of zero fails it, since a word of zeros would pass any CRC.
-class Crc {
- public:
-  explicit Crc(std::uint32_t generator) : generator_(generator), degree_(degree_of(generator)) {}
-
-  void add(Soft llr) {
-    remainder_ = remainder_ << 1 | (llr < 0);
-    remainder_ ^= -(remainder_ >> degree_) & generator_;
-    is_erased_ |= !llr;
-  }
-  bool holds() const { return !remainder_ && !is_erased_; }
-
- private:
-  std::uint32_t generator_, remainder_ = 0;
-  int degree_;
-  bool is_erased_ = false;
-};
+constexpr int kFewIterations = 2;
+constexpr int kPatience = 6;  // iterations in which no fewer checks have failed, before it gives up
 
 }  // namespace
 
@@ -83,6 +46,8 @@ void Code::check(std::size_t coded_bits) const {
 Decoder::Decoder(const Code& code, const Vectors& vectors)
     : code_(code),
       vectors_(vectors),
+      message_crc_(code.message_crc),
+      block_crc_(code.blocks > 1 ? code.block_crc : code.message_crc),
       pitch_((code.lifting + kSoftLanes - 1) / kSoftLanes * kSoftLanes),
       column_pitch_(2 * pitch_ + kSoftLanes),
       turns_(code.width / code.lifting),
@@ -92,7 +57,15 @@ Decoder::Decoder(const Code& code, const Vectors& vectors)
       columns_(turns_.size() * column_pitch_),
       messages_(code.rows.size() * pitch_),
       scratch_((kMostDegree + 3) * pitch_),
+      softs_(code.places.size() + kSlack),
+      scales_(softs_.size()),
       is_decoded_(code.blocks) {
+  std::vector<bool> is_sent(given_.size());
+  for (std::size_t i = 0; i < code.places.size(); ++i) {
+    scales_[i] = code.flips[i] ? -kSoftOne : kSoftOne;
+    has_repeats_ |= is_sent[code.places[i]];
+    is_sent[code.places[i]] = true;
+  }
   for (int row = 0; row <= static_cast<int>(turns_.size()) - code.message_columns; ++row) {
     const auto first = std::lower_bound(code.rows.begin(), code.rows.end(), row);
     row_starts_.push_back(static_cast<int>(first - code.rows.begin()));
@@ -103,14 +76,14 @@ Decoder::Decoder(const Code& code, const Vectors& vectors)
 void Decoder::reset() { std::fill(is_decoded_.begin(), is_decoded_.end(), 0); }
 
 bool Decoder::decode(const float* llr, int most_iterations) {
-  std::fill(given_.begin(), given_.end(), 0);
-  float bits = 0;
-  for (std::size_t i = 0; i < code_.places.size(); ++i) {
-    Soft& sum = given_[code_.places[i]];  // a bit may be sent twice
-    const float value = llr[i] * (code_.flips[i] ? -kSoftOne : kSoftOne) + sum;
-    const float bounded = value > -kMostInput ? std::min<float>(value, kMostInput) : -kMostInput;
-    sum = static_cast<Soft>(bounded + std::copysign(0.5f, bounded));
-    bits += information(sum);
+  if (has_repeats_) std::fill(given_.begin(), given_.end(), 0);
+  const int count = static_cast<int>(code_.places.size());
+  const float bits = vectors_.quantise(llr, scales_.data(), count, kMostInput, softs_.data());
+  const int* const places = code_.places.data();
+  for (int i = 0; i < count && !has_repeats_; ++i) given_[places[i]] = softs_[i];
+  for (int i = 0; i < count && has_repeats_; ++i) {
+    Soft& sum = given_[places[i]];
+    sum = static_cast<Soft>(std::clamp(sum + softs_[i], -kMostInput, kMostInput));
   }
   margin_ = bits / static_cast<float>(code_.blocks * code_.block_bits);
   if (margin_ < kLeastMargin) most_iterations = std::min(most_iterations, kFewIterations);
@@ -119,10 +92,10 @@ bool Decoder::decode(const float* llr, int most_iterations) {
   }
   if (std::count(is_decoded_.begin(), is_decoded_.end(), 0)) return false;
   if (code_.blocks == 1) return true;
-  Crc crc(code_.message_crc);
-  each_message_bit([&](Soft bit) { crc.add(bit); });
-  if (!crc.holds()) reset();
-  return crc.holds();
+  const bool holds = message_crc_.holds(
+      words_.data(), code_.block_bits - degree_of(code_.block_crc), code_.blocks, code_.width);
+  if (!holds) reset();
+  return holds;
 }
 
 void Decoder::decode_block(int block, int most_iterations) {
@@ -134,24 +107,18 @@ void Decoder::decode_block(int block, int most_iterations) {
   std::fill(messages_.begin(), messages_.end(), 0);
   for (int done = 0, fewest = INT32_MAX, stalled = 0; done < most_iterations; ++done) {
     for (std::size_t row = 0; row + 1 < row_starts_.size(); ++row) {
-      const int first = row_starts_[row], degree = row_starts_[row + 1] - first;
-      for (int e = 0; e < degree; ++e) {
-        int& turn = turns_[code_.columns[first + e]];
-        const int shift = code_.shifts[first + e];
-        offsets_[e] = shift - turn + (shift < turn) * z;
-        turn = shift;
-      }
-      vectors_.update_checks({degree, z, pitch_, edge_columns_.data() + first, offsets_.data(),
-                              messages_.data() + first * pitch_, scratch_.data()});
+      vectors_.update_checks(checks_of(static_cast<int>(row)));
+      for (int e = row_starts_[row]; e < row_starts_[row + 1]; ++e)
+        turns_[code_.columns[e]] = code_.shifts[e];
     }
     const int failed = failed_core_checks();
     if (!failed) {
       unload(word);
-      if ((is_decoded_[block] = holds(word))) return;
+      if ((is_decoded_[block] = block_crc_.holds(word, code_.block_bits))) return;
     }
     stalled = failed < fewest ? 0 : stalled + 1;
     fewest = std::min(fewest, failed);
-    if (stalled == kPatience) break;
+    if (stalled >= kPatience) break;
   }
   unload(word);
 }
@@ -173,44 +140,36 @@ void Decoder::unload(Soft* word) const {
 
 // The core rows hold every bit of the message. With the CRC, they leave a wrong one no chance.
 int Decoder::failed_core_checks() {
-  const int z = code_.lifting;
-  Soft* __restrict const parity = scratch_.data();
   int failed = 0;
-  for (int row = 0; row < kCoreRows; ++row) {
-    std::fill_n(parity, z, 0);
-    for (int e = row_starts_[row]; e < row_starts_[row + 1]; ++e) {
-      const int turn = turns_[code_.columns[e]], shift = code_.shifts[e];
-      const Soft* __restrict const bits = edge_columns_[e] + shift - turn + (shift < turn) * z;
-      for (int i = 0; i < z; ++i) parity[i] ^= bits[i];
-    }
-    for (int i = 0; i < z; ++i) failed += parity[i] < 0;
-  }
+  for (int row = 0; row < kCoreRows; ++row) failed += vectors_.failed_checks(checks_of(row));
   return failed;
 }
 
-bool Decoder::holds(const Soft* word) const {
-  Crc crc(code_.blocks > 1 ? code_.block_crc : code_.message_crc);
-  for (int i = 0; i < code_.block_bits; ++i) crc.add(word[i]);
-  return crc.holds();
-}
-
-// The message's own CRC comes last.
-template <class Visit>
-void Decoder::each_message_bit(Visit visit) const {
-  const int count = code_.block_bits - degree_of(code_.block_crc);
-  for (std::size_t start = 0; start < words_.size(); start += code_.width) {
-    for (int i = 0; i < count; ++i) visit(words_[start + i]);
+CheckRow Decoder::checks_of(int row) {
+  const int z = code_.lifting, first = row_starts_[row], degree = row_starts_[row + 1] - first;
+  for (int e = 0; e < degree; ++e) {
+    const int turn = turns_[code_.columns[first + e]], shift = code_.shifts[first + e];
+    offsets_[e] = shift - turn + (shift < turn) * z;
   }
+  return {degree,          z,
+          pitch_,          edge_columns_.data() + first,
+          offsets_.data(), messages_.data() + first * pitch_,
+          scratch_.data()};
 }
 
 void Decoder::write_posterior(float* llr) const {
+  for (std::size_t i = 0; i < code_.places.size(); ++i) llr[i] = words_[code_.places[i]];
   for (std::size_t i = 0; i < code_.places.size(); ++i)
-    llr[i] = words_[code_.places[i]] * ((code_.flips[i] ? -1.0f : 1.0f) / kSoftOne);
+    llr[i] *= scales_[i] * (1.0f / (kSoftOne * kSoftOne));
 }
 
 void Decoder::write_message(std::vector<float>& llr) const {
-  llr.resize(code_.message_bits + degree_of(code_.message_crc));
-  each_message_bit([out = llr.data()](Soft bit) mutable { *out++ = bit * (1.0f / kSoftOne); });
+  const int count = code_.block_bits - degree_of(code_.block_crc);
+  llr.resize(static_cast<std::size_t>(code_.blocks) * count);  // the message's own CRC comes last
+  float* out = llr.data();
+  for (std::size_t start = 0; start < words_.size(); start += code_.width) {
+    for (int i = 0; i < count; ++i) *out++ = words_[start + i] * (1.0f / kSoftOne);
+  }
   llr.resize(code_.message_bits);
 }
 

@@ -18,7 +18,9 @@ constexpr float kStepCost = 14;
 // The strongest taps choose the band and show a step in gain. More would cost time and add little.
 constexpr int kStrongTaps = 2;
 constexpr float kStrongShare = 0.03f;  // of the strongest tap's power (−15 dB)
-constexpr float kLeastPower = 1e-3f;   // of the frame's, so that one tap is always fitted
+// Of the frame's power (−50 dB). Rounding to 8 bits gives every lag a tap not much below that.
+constexpr float kFaintestTap = 1e-5f;
+constexpr float kLeastPower = 1e-3f;  // of the frame's, so that one tap is always fitted
 
 // Nats for each value fitted by which a last sweep may move the taps. Noise alone moves them by 1.
 constexpr float kSettled = 2;
@@ -31,6 +33,7 @@ constexpr float kSteadyNoise = 1.5f;
 constexpr float kNoiseFall = 3;
 // These bound the time of a frame that does not settle.
 constexpr int kMostSweeps = 12;
+constexpr int kFrugalSweeps = 2;
 constexpr int kMostDataSweeps = 3;
 constexpr int kStepSweep = 4;  // a step keeps the taps from settling, so it is sought here too
 
@@ -56,7 +59,7 @@ constexpr float kStepErrorShare = 0.1f;    // of the noise: a smaller error of t
 // more than 6 dB is another format.
 constexpr float kLeastCompression = 1.35f;
 constexpr float kMostCompression = 4;
-constexpr float kImageHidden = 0.1f;      // a noise under which no radio's image matters
+constexpr float kImageHidden = 0.1f;      // a noise above which no radio's image matters
 constexpr float kMisleadingFault = 0.2f;  // its power over the noise
 
 }  // namespace
@@ -126,6 +129,7 @@ void Estimator::guess_powers() {
   residual.reset(1);
   found_.clear();
   weigh();
+  residual.expect_spurs(hints_.spurs);
   const float count = static_cast<float>(cells_->count);
   Tap* strongest = all_.data();
   for (Tap& tap : all_) {
@@ -211,6 +215,11 @@ void Estimator::choose_band(bool is_first) {
   }
 }
 
+bool Estimator::is_strong(const Tap& tap) const {
+  const auto end = found_.begin() + strong_taps();
+  return std::find(found_.begin(), end, &tap) != end;
+}
+
 bool Estimator::has_neighbour(const Tap& tap) const {
   return (&tap != &all_.front() && (&tap - 1)->fit.power > 0) ||
          (&tap != &all_.back() && (&tap + 1)->fit.power > 0);
@@ -219,6 +228,7 @@ bool Estimator::has_neighbour(const Tap& tap) const {
 Fit Estimator::best_fit(Tap& tap, bool tries_tones) {
   const Series& series = tap.series;
   const Fit& old = tap.fit;
+  if (series.energy < kFaintestTap * series.precision) return {};
   Fit fit = smooth_.fit(series, old.curve.terms ? old.prior : old.power);
   const float odds =
       std::log((1 + kLeastToneShare - hints_.tone_share) / (kLeastToneShare + hints_.tone_share));
@@ -226,14 +236,16 @@ Fit Estimator::best_fit(Tap& tap, bool tries_tones) {
   const float count = static_cast<float>(cells_->count);
   const bool is_out_of_band =
       fit.cost - fit.complexity > 2 * count + kOutOfBandDeviations * std::sqrt(count);
-  tap.tone_vote = 0;
-  if (tries_tones && (is_out_of_band || old.curve.tone_count ||
-                      (hints_.tries_tones && series.energy > 0.5f * count + kToneEnergy))) {
+  if (tries_tones && !hints_.is_frugal &&
+      (is_out_of_band || old.curve.tone_count ||
+       (hints_.tries_tones && series.energy > 0.5f * count + kToneEnergy) ||
+       (hints_.polls_tones && is_strong(tap)))) {
     const float rival = std::min(fit.cost + std::max(-odds, 0.0f) + entry, series.energy);
     const Fit tones = tones_.fit(*cells_, series, old.curve, band_.centre, rival);
     const bool wins = tones.exists() && tones.cost + std::max(odds, 0.0f) + 1 < rival;
     if (series.energy > count + kVotingEnergy)
       tap.tone_vote = tones.exists() && tones.cost < fit.cost ? 1 : -1;
+    if (hints_.polls_tones && tap.tone_vote > 0 && wins) hints_.tries_tones = true;
     if (wins) return tones;
   }
   return fit.cost + entry + std::max(-odds, 0.0f) < series.energy ? fit : Fit{};
@@ -282,6 +294,7 @@ bool Estimator::settle(bool tries_tones, bool tries_all_lags) {
     if (!(tap.fit.power > 0) && (tries_all_lags || has_neighbour(tap))) order_.push_back(&tap);
   }
   for (Tap* tap : found_) visit(*tap, tries_tones);
+  if (tries_tones) hints_.polls_tones = false;
   if (tries_all_lags && !found_.empty() && residual.allow_for_loud_data(found_[0]->lag)) weigh();
   // Before new taps are tried, since those could pass a DC offset off as echoes.
   if (hints_.has_faults) {
@@ -386,7 +399,7 @@ bool Estimator::refine_step() {
 // Returns the evidence just before a step was taken out, if one was.
 float Estimator::converge(bool seeks_step) {
   band_ = {0, static_cast<int>(hints_.spread + 0.5f)};
-  for (Tap& tap : all_) tap.fit = {};
+  for (Tap& tap : all_) tap.fit = {}, tap.tone_vote = 0;
   use(tables_.known_cells);
   guess_powers();
   // The noise at which the band was last chosen, and at which every lag was last tried.
@@ -394,14 +407,14 @@ float Estimator::converge(bool seeks_step) {
   float scanned = INFINITY;
   float unstepped = -INFINITY;
   bool is_unusual = !hints_.has_band || hints_.checks_band;
-  for (int sweep = 0; sweep < kMostSweeps; ++sweep) {
+  for (int sweep = 0; sweep < (hints_.is_frugal ? kFrugalSweeps : kMostSweeps); ++sweep) {
     const bool tries_all_lags = residual.noise < scanned / kNoiseFall;
     if (tries_all_lags && (sweep || !hints_.tries_tones)) scanned = residual.noise;
     bool is_done =
         settle(sweep > 0, tries_all_lags) && sweep > 0 && kNoiseFall * residual.noise > scanned;
     if (found_.empty()) break;
     if (is_done && residual.noise > hints_.most_noise && !hints_.tries_tones) {
-      hints_.tries_tones = is_unusual = true;
+      hints_.tries_tones = hints_.seeks_spurs = is_unusual = true;
       is_done = false;
       scanned = INFINITY;
     }
@@ -429,8 +442,7 @@ float Estimator::converge(bool seeks_step) {
 
 // A pilot that is too weak for the data looks like a step in gain after the preamble, or a fade.
 bool Estimator::raise_pilot() {
-  const bool has_later_step = residual.step_place > tables_.blocks[0] + 2 * tables_.delay_bins;
-  if (!hints_.may_compress || found_.empty() || has_later_step) return false;
+  if (!hints_.may_compress || found_.empty() || residual.has_late_step()) return false;
   const float excess = sender.data_excess(residual, found_);
   if (!(excess > kLeastCompression && excess < kMostCompression)) return false;
   sender.raise_pilot(residual, found_, std::sqrt(excess));
@@ -443,7 +455,7 @@ void Estimator::start(const Hints& hints) {
   residual.least_noise = 0;
   residual.forget_faults();
   sender.forget();
-  const float unstepped = converge(hints.has_faults);
+  const float unstepped = converge(hints.has_faults && !hints.is_frugal);
   const float size = std::abs(residual.step_factor - 1);
   if (!raise_pilot() && size != 0 && !(size > kLeastStep && evidence() > unstepped + kStepCost)) {
     residual.set_step(0, 1);
@@ -499,6 +511,12 @@ float Estimator::learn(Planes samples, float variance) {
       break;
   }
   return change_;
+}
+
+float Estimator::strength() const {
+  float sum = 0;
+  for (const Tap* tap : found_) sum += tap->fit.power;
+  return sum;
 }
 
 float Estimator::pilot_energy() const {

@@ -20,9 +20,12 @@ struct Hints {
   float spread = 0;
   float tone_share = 0.5f;  // how often tones are the better fit
   bool tries_tones = true;
-  bool has_faults = true;  // the samples come from a radio
+  bool polls_tones = false;  // tries them once on the strong taps, and on all if they win
+  bool is_frugal = false;    // a few sweeps, with no tones and no step in gain
+  bool has_faults = true;    // the samples come from a radio
   // Those that are seldom there are sought only now and then, or if earlier frames had them.
   bool seeks_spurs = false, seeks_sender_faults = false;
+  SpurList spurs;
   bool may_compress = false;  // the pulses are shaped, as they are for an amplifier
   bool learns_band = false;   // from the data too
 };
@@ -43,6 +46,7 @@ class Estimator {
 
   // Those that exist, the strongest first.
   const std::vector<Tap*>& taps() const { return found_; }
+  float strength() const;  // their power
   Band band() const { return band_; }
   // The energy that the taps explain of the known symbols after the preamble.
   float pilot_energy() const;
@@ -57,6 +61,7 @@ class Estimator {
   void guess_powers();
   void weigh();
   int strong_taps() const;
+  bool is_strong(const Tap& tap) const;
   float spectral_centre();
   void choose_band(bool is_first);
   bool has_neighbour(const Tap& tap) const;

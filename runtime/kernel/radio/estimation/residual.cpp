@@ -39,7 +39,8 @@ Residual::Residual(const Tables& tables)
       end_(tables.length + tables.reach),
       interference_(heard.re),
       kept_(tables.length, tables.margin(), tables.heard.empty()),
-      mirror_(heard) {
+      mirror_(heard),
+      spur_finder_(tables.vectors) {
   std::copy(tables.heard.begin(), tables.heard.end(), kept_.data());
 }
 
@@ -186,6 +187,22 @@ void Residual::remove_spur(Spur& spur) {
   set(spur.fault, spur.tone, 0);
   retune(spur);
   remove(spur.fault, spur.tone, 1, kRareFaultThreshold);
+}
+
+void Residual::expect_spurs(const SpurList& known) {
+  for (; spur_count_ < known.count; ++spur_count_) {
+    Spur& spur = spurs_[spur_count_] = {0, {}, mirror_};
+    tune(spur, known.turns[spur_count_]);
+    remove(spur.fault, spur.tone, 1, kRareFaultThreshold);
+  }
+}
+
+SpurList Residual::spurs() const {
+  SpurList list;
+  for (int i = 0; i < spur_count_; ++i) {
+    if (spurs_[i].fault.removed != 0.0f) list.turns[list.count++] = spurs_[i].turns;
+  }
+  return list;
 }
 
 void Residual::remove_spurs(bool seeks) {

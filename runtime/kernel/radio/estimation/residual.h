@@ -55,12 +55,16 @@ class Residual {
   void remove_faults();
   // Takes out the tones found so far, and if it `seeks`, any others that show.
   void remove_spurs(bool seeks);
-  bool has_spurs() const { return spur_count_ > 0; }
+  // Takes these as found, or lists those that show.
+  void expect_spurs(const SpurList& known);
+  SpurList spurs() const;
   // Takes `wanted` times the signal out, or as much as shows with an SNR over `threshold`.
   void set(Fault& fault, const Wave& signal, Cx wanted);
   void remove(Fault& fault, const Wave& signal, float extra_precision, float threshold);
   // Multiplies the samples from `place` on, and those after an earlier call's place no longer.
   void set_step(int place, float factor);
+  // One before the first pilots could be a wrong pilot level instead.
+  bool has_late_step() const { return step_place >= tables_.blocks[0] + 2 * tables_.delay_bins; }
   // Where between two samples the step fits best.
   int locate_step(int first, int end) const;
   // ln of the errors' likelihood, over that of the samples as white noise.
@@ -72,7 +76,6 @@ class Residual {
     Fault fault;
     Wave tone;
   };
-  static constexpr int kMostSpurs = 3;
 
   void scale(int first, int end, float factor);
   void tune(Spur& spur, double turns);

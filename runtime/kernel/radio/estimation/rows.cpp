@@ -4,7 +4,7 @@ namespace otfs::radio {
 namespace {
 
 // Of the noise. Weaker taps cost the detector time, and gain it little.
-constexpr float kLeastTap = 0.02f;
+constexpr float kLeastTap = 0.004f;
 
 }  // namespace
 
@@ -133,15 +133,7 @@ void Rows::build(const Estimator& estimator) {
   const int end = window_ + tables_.period + tail_;
   const auto gather = [&](Planes from, int first, int last, Planes to) {
     each_run(first, last, [&](int row, int time, int count) {
-      const float* scales = scales_.data() + row;
-      const float* re = from.re + time;
-      const float* im = from.im + time;
-      float* __restrict to_re = to.re + row;
-      float* __restrict to_im = to.im + row;
-      for (int i = 0; i < count; ++i) {
-        to_re[i] += re[i] * scales[i];
-        to_im[i] += im[i] * scales[i];
-      }
+      tables_.vectors.add_weighted(from + time, scales_.data() + row, count, to + row);
     });
   };
   rest_ = estimator.residual.heard;

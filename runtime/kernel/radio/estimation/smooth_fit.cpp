@@ -33,10 +33,11 @@ void SmoothFitter::aim(const Cells& cells, Band band) {
   band_ = band;
 }
 
-Cholesky SmoothFitter::factor(int terms, float prior) const {
+template <int Size>
+Cholesky<Size> SmoothFitter::factor(int terms, float prior) const {
   const double ridge = 1.0 / prior;
-  return Cholesky(terms, ridge,
-                  [&](int i, int j) { return gram_[i * kMaxTerms + j] + (i == j) * ridge; });
+  return Cholesky<Size>(terms, ridge,
+                        [&](int i, int j) { return gram_[i * kMaxTerms + j] + (i == j) * ridge; });
 }
 
 Fit SmoothFitter::fit(const Series& series, float prior) {
@@ -52,7 +53,9 @@ Fit SmoothFitter::fit(const Series& series, float prior) {
   int terms = 1;
   while (terms < static_cast<int>(strengths.size()) && strengths[terms] * level > kLeastTerm)
     ++terms;
-  for (int k = 0; k < count; ++k) put(centred_, k, series.values[k] * carrier_[k]);
+  if (band_.centre == 0) copy(series.values, count, centred_);
+  for (int k = 0; k < count && band_.centre != 0; ++k)
+    put(centred_, k, series.values[k] * carrier_[k]);
   float re[kMaxTerms], im[kMaxTerms];
   tables_.vectors.normal_equations(basis, terms, count, series.precisions.data(), centred_, gram_,
                                    {re, im});
@@ -68,11 +71,25 @@ Fit SmoothFitter::fit(const Series& series, float prior) {
     if (!(excess > kLeastScore * std::sqrt(variance))) return fit;
     prior = excess / variance;
   }
+  using Solve = void (SmoothFitter::*)(const Series&, int, Planes, float, Fit&);
+  static constexpr Solve kBySize[] = {&SmoothFitter::solve<0>, &SmoothFitter::solve<1>,
+                                      &SmoothFitter::solve<2>, &SmoothFitter::solve<3>,
+                                      &SmoothFitter::solve<4>, &SmoothFitter::solve<5>,
+                                      &SmoothFitter::solve<6>, &SmoothFitter::solve<7>};
+  (this->*kBySize[terms < static_cast<int>(std::size(kBySize)) ? terms : 0])(series, terms,
+                                                                             {re, im}, prior, fit);
+  return fit;
+}
 
+template <int Size>
+void SmoothFitter::solve(const Series& series, int terms, Planes pull, float prior, Fit& fit) {
+  if (Size) terms = Size;
+  const std::vector<float>& strengths = tables_.spreads[band_.spread].strengths;
+  const int count = cells_->count;
   for (int round = 0;; ++round) {
-    const Cholesky system = factor(terms, prior);
-    Wide x[kMaxTerms];
-    for (int q = 0; q < terms; ++q) x[q] = {re[q], im[q]};
+    const Cholesky system = factor<Size>(terms, prior);
+    Wide x[Size ? Size : kMaxTerms];
+    for (int q = 0; q < terms; ++q) x[q] = get(pull, q);
     system.solve(x);
     double norm = 0;
     double freedom = terms;
@@ -97,7 +114,7 @@ Fit SmoothFitter::fit(const Series& series, float prior) {
       curve.re[curve.terms] = static_cast<float>(x[curve.terms].real());
       curve.im[curve.terms] = static_cast<float>(x[curve.terms].imag());
     }
-    tables_.vectors.trace(curve, basis, count, fitted_);
+    tables_.vectors.trace(curve, cells_->at(band_.spread), count, fitted_);
     curve.centre = band_.centre;
     fit.prior = better;
     fit.freedom = static_cast<float>(freedom);
@@ -107,7 +124,7 @@ Fit SmoothFitter::fit(const Series& series, float prior) {
     fit.cost = fit.complexity + total(0, count, [&](int k) {
                  return series.precisions[k] * power(centred_[k] - fitted_[k]);
                });
-    return fit;
+    return;
   }
 }
 
@@ -115,7 +132,7 @@ void SmoothFitter::add_step_costs(const Series& series, const Fit& fit, float* s
                                   float* curvatures) const {
   const int terms = fit.curve.terms;
   if (!terms) return;
-  const Cholesky system = factor(terms, fit.prior);
+  const Cholesky system = factor<0>(terms, fit.prior);
   const Times basis = cells_->at(band_.spread);
   Wide pull[kMaxTerms], x[kMaxTerms];
   double slope = 0;

@@ -22,7 +22,11 @@ class SmoothFitter {
   void add_step_costs(const Series& series, const Fit& fit, float* slopes, float* curvatures) const;
 
  private:
-  Cholesky factor(int terms, float prior) const;
+  template <int Size>
+  Cholesky<Size> factor(int terms, float prior) const;
+  // Goes on from the normal equations. `Size` is `terms`, or zero for any number.
+  template <int Size>
+  void solve(const Series& series, int terms, Planes pull, float prior, Fit& fit);
 
   const Tables& tables_;
   const Cells* cells_ = nullptr;

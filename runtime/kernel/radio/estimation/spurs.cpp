@@ -2,27 +2,30 @@
 
 namespace otfs::radio {
 
-// In place, which leaves the bits of each index in reverse order. Only the peak's is wanted.
+// Halves the spectrum's stretches until they are kLeaf long, and then gives each its DFT. The
+// stretches end with the bits of their numbers in reverse order, but only the peak's is wanted.
 void SpurFinder::transform() {
-  for (int half = size_ / 2; half; half /= 2) {
+  for (int half = size_ / 2; half >= kLeaf; half /= 2) {
     const Planes roots = Planes(roots_) + half;
-    for (int first = 0; first < size_; first += 2 * half) {
-      const Planes low = Planes(spectrum_) + first;
-      for (int i = 0; i < half; ++i) {
-        const Cx a = get(low, i), b = get(low, half + i);
-        put(low, i, a + b);
-        put(low, half + i, (a - b) * get(roots, i));
-      }
-    }
+    for (int first = 0; first < size_; first += 2 * half)
+      vectors_.butterflies(Planes(spectrum_) + first, roots, half);
+  }
+  for (int first = 0; first < size_; first += kLeaf) {
+    Cx values[kLeaf];
+    for (int i = 0; i < kLeaf; ++i) values[i] = spectrum_[first + i];
+    vectors_.combine(leaf_, kLeaf, pairs(values), kLeaf, kLeaf, Planes(spectrum_) + first);
   }
 }
 
 std::optional<double> SpurFinder::strongest(Planes error, const float* weight, int count,
                                             float contrast) {
   if (2 * size_ < 3 * count) {
-    for (size_ = 2; 2 * size_ < 3 * count;) size_ *= 2;
+    leaf_ = Wave(kLeaf * kLeaf);
+    for (int i = 0; i < kLeaf * kLeaf; ++i)
+      put(leaf_, i, turned(-1.0 * (i / kLeaf) * (i % kLeaf) / kLeaf));
+    for (size_ = kLeaf; 2 * size_ < 3 * count;) size_ *= 2;
     spectrum_ = roots_ = Wave(size_);
-    for (int half = 1; half < size_; half *= 2) {
+    for (int half = kLeaf; half < size_; half *= 2) {
       for (int i = 0; i < half; ++i) put(roots_, half + i, turned(-0.5 * i / half));
     }
   }
@@ -36,8 +39,8 @@ std::optional<double> SpurFinder::strongest(Planes error, const float* weight, i
   }
   if (best < 0) return {};
   double turns = 0;
-  for (int bit = size_ / 2; bit; bit /= 2) turns = (turns + (best & bit ? 1 : 0)) / 2;
-  return turns;
+  for (int bit = kLeaf; bit < size_; bit *= 2) turns = 2 * turns + (best & bit ? 1 : 0);
+  return turns / size_ + 1.0 * (best % kLeaf) / kLeaf;
 }
 
 double spur_correction(Planes error, Planes tone, const float* weight, int count) {

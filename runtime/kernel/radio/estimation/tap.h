@@ -37,7 +37,7 @@ struct Tap {
   Series series;
   Fit fit;
   Wave values;    // of the fit, in each cell
-  int tone_vote;  // on the last visit: 1 if tones clearly won, −1 if they lost, or 0
+  int tone_vote;  // in the last contest: 1 if tones clearly won, −1 if they lost, or 0
 };
 
 }  // namespace otfs::radio

@@ -99,7 +99,7 @@ void ToneFitter::polish(const Cells& cells, const Series& series, Fit& fit) {
       }
     }
     std::copy_n(pull, 3 * count, move);
-    Cholesky(3 * count, 1e-6 * ridge, [&](int i, int j) {
+    Cholesky<>(3 * count, 1e-6 * ridge, [&](int i, int j) {
       return normal[i][j] + (i != j       ? 0
                              : i % 3 == 2 ? kDopplerRidge + kRidge * normal[i][i]
                                           : ridge);

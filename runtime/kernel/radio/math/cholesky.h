@@ -9,13 +9,15 @@
 
 namespace otfs::radio {
 
+// A `Size` other than zero fixes the size, which lets the compiler unroll every loop.
+template <int Size = 0>
 class Cholesky {
  public:
   // `entry(i, j)` gives the lower triangle. Rounding cannot make a pivot less than `least`.
   template <class Entry>
   Cholesky(int size, double least, Entry entry) : size_(size) {
-    double scaled[kMaxTerms];
-    for (int i = 0; i < size; ++i) {
+    double scaled[kRoom];
+    for (int i = 0; i < this->size(); ++i) {
       double pivot = entry(i, i);
       for (int j = 0; j < i; ++j) {
         double value = entry(i, j);
@@ -31,9 +33,9 @@ class Cholesky {
   template <class T>
   void solve(T* x) const {
     forward(x);
-    for (int i = size_ - 1; i >= 0; --i) {
+    for (int i = size() - 1; i >= 0; --i) {
       x[i] *= inverse_[i];
-      for (int k = i + 1; k < size_; ++k) x[i] -= lower_[k][i] * x[k];
+      for (int k = i + 1; k < size(); ++k) x[i] -= lower_[k][i] * x[k];
     }
   }
 
@@ -42,14 +44,14 @@ class Cholesky {
   double inverse_form(T* x) const {
     double form = 0;
     forward(x);
-    for (int i = 0; i < size_; ++i) form += std::norm(x[i]) * inverse_[i];
+    for (int i = 0; i < size(); ++i) form += std::norm(x[i]) * inverse_[i];
     return form;
   }
 
   double inverse_diagonal(int index) const {
-    double x[kMaxTerms], form = inverse_[index];
+    double x[kRoom], form = inverse_[index];
     x[index] = 1;
-    for (int i = index + 1; i < size_; ++i) {
+    for (int i = index + 1; i < size(); ++i) {
       double value = 0;
       for (int k = index; k < i; ++k) value -= lower_[i][k] * x[k];
       x[i] = value;
@@ -62,7 +64,7 @@ class Cholesky {
   double log_determinant(double scale) const {
     double product = 1;
     double sum = 0;
-    for (int i = 0; i < size_; ++i) {
+    for (int i = 0; i < size(); ++i) {
       product *= inverse_[i] / scale;
       if (product < 1e-200) {
         sum -= std::log(product);
@@ -73,15 +75,19 @@ class Cholesky {
   }
 
  private:
+  static constexpr int kRoom = Size ? Size : kMaxTerms;
+
+  int size() const { return Size ? Size : size_; }
+
   template <class T>
   void forward(T* x) const {
-    for (int i = 1; i < size_; ++i) {
+    for (int i = 1; i < size(); ++i) {
       for (int k = 0; k < i; ++k) x[i] -= lower_[i][k] * x[k];
     }
   }
 
   int size_;
-  double lower_[kMaxTerms][kMaxTerms], inverse_[kMaxTerms];
+  double lower_[kRoom][kRoom], inverse_[kRoom];
 };
 
 }  // namespace otfs::radio

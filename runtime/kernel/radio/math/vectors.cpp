@@ -71,6 +71,22 @@ void add_scaled(const float* in, float scale, int count, float* out) {
     store(out + i, load(out + i) + load(in + i) * scale, count - i);
 }
 
+void butterflies(Planes x, Planes roots, int half) {
+  for (int i = 0; i < half; i += kLanes) {
+    const Complex a = at(x, i), b = at(x, half + i);
+    set(x, i, a + b);
+    set(x, half + i, (a - b) * at(roots, i));
+  }
+}
+
+void add_weighted(Planes in, const float* scales, int count, Planes out) {
+  for (int i = 0; i < count; i += kLanes) {
+    const Complex total = at(out, i) + at(in, i) * load(scales + i);
+    store(out.re + i, total.re, count - i);
+    store(out.im + i, total.im, count - i);
+  }
+}
+
 // Of each vector's lanes. They share most of their shuffles.
 OTFS_INLINE Quad sums(Vec a, Vec b, Vec c) {
   Vec rows[] = {a, b, c, c};
@@ -190,7 +206,8 @@ void normal_equations(Times basis, int terms, int count, const float* weight, Pl
 
 }  // namespace
 
-const Vectors OTFS_SET = {combine, rotate, filter,   add_scaled,       correlate,
-                          moments, trace,  add_echo, normal_equations, update_checks};
+const Vectors OTFS_SET = {combine,          rotate,    filter,        add_scaled,   butterflies,
+                          add_weighted,     correlate, moments,       trace,        add_echo,
+                          normal_equations, quantise,  failed_checks, update_checks};
 
 }  // namespace otfs::radio

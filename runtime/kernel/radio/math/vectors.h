@@ -46,7 +46,7 @@ struct Polyphase {
 
 // An LDPC decoder's LLR, in units of 1 / kSoftOne.
 using Soft = std::int16_t;
-constexpr int kSoftOne = 32, kSoftLanes = 16;
+constexpr int kSoftOne = 32, kSoftLanes = 32;
 constexpr int kMostMessage = 24 * kSoftOne;  // of a check, so that a column's sum cannot overflow
 
 // One row of a base graph, which is `lifting` checks. Each column is stored twice over, so that a
@@ -69,6 +69,11 @@ struct Vectors {
   void (*filter)(Planes in, Polyphase filter, double first, double step, int count, Planes out);
   // out[i] += scale · in[i]
   void (*add_scaled)(const float* in, float scale, int count, float* out);
+  // x[i] and x[half + i] become their sum, and their difference times roots[i]. `half` is a
+  // multiple of 16.
+  void (*butterflies)(Planes x, Planes roots, int half);
+  // out[i] += in[i] · scales[i]
+  void (*add_weighted)(Planes in, const float* scales, int count, Planes out);
   // Σ weight · conj(a) · b, and Σ weight · |a|², over each span.
   void (*correlate)(const Span* spans, int count, Planes a, Planes b, const float* weight,
                     Planes products, float* energies);
@@ -84,6 +89,11 @@ struct Vectors {
   // weights are zero up to the next multiple of 16.
   void (*normal_equations)(Times basis, int terms, int count, const float* weight, Planes y,
                            float* gram, Planes pull);
+  // out[i] = llr[i] · scales[i], rounded and held within ±`most`. Returns about the bits of
+  // information that those LLRs hold.
+  float (*quantise)(const float* llr, const float* scales, int count, float most, Soft* out);
+  // How many checks of a row fail. It uses neither the messages nor the scratch.
+  int (*failed_checks)(const CheckRow&);
   // Renews the row's messages. Each column is written back with that edge's first bit at its start.
   void (*update_checks)(const CheckRow&);
 };

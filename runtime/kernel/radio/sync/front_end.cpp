@@ -20,13 +20,14 @@ constexpr float kClearDc = 0.05f;  // of the variance, far above what a frame's 
 constexpr int kLeastSamples = 64;  // that show a DC offset
 // A recording with this many times the power of the signal's band holds some other signal.
 constexpr float kForeignPower = 3;
-constexpr int kProbeStep =
-    7;  // symbols between measurements of that band, which no slot divides by
-constexpr float kImpulsePeaks = 4;    // times the format's peak power, which fading seldom reaches
-constexpr float kBesideImpulse = 4;   // times the mean power,
-constexpr double kImpulseReach = 2;   // within so many symbols of a strong sample
-constexpr int kMostImpulses = 200;    // one in so many samples. Any more are a loud stretch.
-constexpr int kErasureReach = 6;      // symbols over which the receive filter spreads a gap
+// Symbols between measurements of that band. A prime seldom keeps step with the slots' pilots.
+constexpr int kProbeStep = 7;
+constexpr float kImpulsePeaks = 4;   // times the format's peak power, which fading seldom reaches
+constexpr float kBesideImpulse = 4;  // times the mean power,
+constexpr double kImpulseReach = 2;  // within so many symbols of a strong sample
+constexpr int kMostImpulses = 200;   // one in so many samples. Any more are a loud stretch.
+constexpr int kErasureReach = 6;     // symbols over which the receive filter spreads a gap
+constexpr float kUnfilled = 0.1f;    // of a blanked sample's power, that fill_gaps does not restore
 constexpr float kFilterSkirt = 0.3f;  // its amplitude at one symbol from the gap
 
 }  // namespace
@@ -85,7 +86,7 @@ bool FrontEnd::mark_erasures(double start, int first, int end, const Reals& eras
     for (int t = std::max(near - reach, first); t < std::min(near + reach + 1, end); ++t) {
       const float size =
           kFilterSkirt / std::max(static_cast<float>(std::abs(t - place)), kFilterSkirt);
-      erased[t] = std::max(erased[t], size * size);
+      erased[t] = std::max(erased[t], size * size * (reach ? kUnfilled : 1));
     }
   }
   return true;

@@ -7,7 +7,8 @@ namespace {
 
 constexpr int kOrder = 24;
 constexpr double kFloor = 1e-3;  // of the mean spectrum. It bounds the gain of noise.
-constexpr int kSweeps = 200;
+constexpr int kMostSweeps = 200;
+constexpr float kSettled = 1e-6f;  // the power of a sweep's changes, where the signal has 1
 
 using Wide = std::complex<double>;
 using Lags = std::array<Wide, kOrder + 1>;
@@ -40,15 +41,19 @@ void fill_gaps(Planes samples, int count, const std::vector<int>& blanked) {
   for (int lag = 0; lag <= kOrder; ++lag) {
     for (int k = lag; k <= kOrder; ++k) kernel[lag] += filter[k] * std::conj(filter[k - lag]);
   }
-  for (int sweep = 0; sweep < kSweeps; ++sweep) {
+  for (int sweep = 0; sweep < kMostSweeps; ++sweep) {
+    float change = 0;
     for (const int i : blanked) {
       if (i < kOrder || i + kOrder >= count) continue;
       Wide sum = 0;
       for (int lag = 1; lag <= kOrder; ++lag)
         sum += kernel[lag] * Wide(get(samples, i - lag)) +
                std::conj(kernel[lag]) * Wide(get(samples, i + lag));
-      put(samples, i, Cx(-sum / kernel[0].real()));
+      const Cx value(-sum / kernel[0].real());
+      change += power(value - get(samples, i));
+      put(samples, i, value);
     }
+    if (change < kSettled) return;
   }
 }
 

@@ -1,5 +1,7 @@
 """The types in which I and Q are stored, and reading them from a stream of bytes."""
 
+import contextlib
+import select
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -63,6 +65,7 @@ class SampleType:
         return values.astype("<i4").view(np.uint8).reshape(-1, 4)[:, :3].tobytes()
 
 
+_PAUSE_SECONDS = 0.05
 RAW_TYPES = {
     "cf32": SampleType("f", 4),
     "ci16": SampleType("i", 2),
@@ -84,6 +87,8 @@ RAW_ENDINGS = {f".{name}": name for name in RAW_TYPES} | {
 @dataclass(frozen=True)
 class SampleStream:
     """Where samples lie. Each iteration opens the bytes afresh, and gives complex chunks.
+
+    A pipe that pauses gives an empty chunk.
 
     Attributes:
         label: names the source in messages.
@@ -140,8 +145,17 @@ class SampleStream:
                 while block := read(min(most, end - done)):
                     done += len(block)
                     yield block
+                    if _has_paused(file):
+                        yield b""
         except Exception as error:  # archives raise many types on damaged members
             cause = getattr(error, "strerror", None) or error
             raise OtfsError(f"cannot read {self.label}: {cause}") from error
         if self.length and (left := self.length - done):
             raise OtfsError(f"cannot read {self.label} to its end: {left} bytes are missing")
+
+
+def _has_paused(file: IO[bytes]) -> bool:
+    """Whether a pipe stays empty for a moment. Not every system or file can tell."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        return not file.seekable() and not select.select([file], [], [], _PAUSE_SECONDS)[0]
+    return False

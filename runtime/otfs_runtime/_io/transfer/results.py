@@ -13,7 +13,8 @@ from ..._files import StrPath, check_writable
 from ..._radio import ReceivedFrame, Receiver
 from .journal import Journal
 
-FORMAT_VERSION, _CODED_VERSION = 1, 2  # the second adds `crc_ok`
+# The second adds `crc_ok`, and the third `shed` and `dropped`.
+FORMAT_VERSION, _CODED_VERSION, _SHED_VERSION = 1, 2, 3
 _SCALARS: dict[str, DTypeLike] = {
     "start": np.int64,
     "carrier_offset": np.float64,
@@ -39,7 +40,7 @@ def save_frames(receiver: Receiver, path: StrPath) -> Iterator[Callable[[Receive
     rows |= {name: np.zeros(paths, dtype) for name, dtype in _PATHS.items()}
     is_coded = receiver.format.code_rate is not None
     rows |= {"crc_ok": np.zeros((), bool)} if is_coded else {}
-    journal = Journal(Path(path).resolve(), rows)
+    journal, shed = Journal(Path(path).resolve(), rows), bytearray()
 
     def add(frame: ReceivedFrame) -> None:
         for name, row in rows.items():
@@ -50,15 +51,18 @@ def save_frames(receiver: Receiver, path: StrPath) -> Iterator[Callable[[Receive
                 row[...] = frame.doubt or ""
             else:
                 row[...] = getattr(frame, name)
+        shed.append(frame.shed)
         journal.append()
 
     try:
         yield add
     finally:
+        extras = {"format_version": np.array(_CODED_VERSION if is_coded else FORMAT_VERSION)}
+        if any(shed) or receiver.dropped:
+            extras["format_version"] = np.array(_SHED_VERSION)
+            extras |= {"shed": np.array(shed, np.uint8), "dropped": np.array(receiver.dropped)}
         try:
-            journal.close(
-                {"format_version": np.array(_CODED_VERSION if is_coded else FORMAT_VERSION)}
-            )
+            journal.close(extras)
         except OSError as error:
             kept = f"; the first {journal.count} frames are in {journal.folder}"
             raise OtfsError(

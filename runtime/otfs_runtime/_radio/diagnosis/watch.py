@@ -1,6 +1,7 @@
 """Decide, over a stream, whether its frames are in the format that the receiver was told."""
 
 import dataclasses
+import math
 from collections import deque
 from typing import Protocol
 
@@ -16,14 +17,19 @@ from .survey import describe_difference
 # it can follow a change.
 _FLOOR, _SETTLED, _CONVINCED, _CEILING = -12.0, -8.0, 12.0, 40.0
 _ROUTINE = 32  # one frame in so many is audited without cause
-_AUDIT_BURST, _AUDIT_SHARE = 48.0, 1 / 16
+# An audit costs about fifteen frames' time. One that finds no constellation counts as several.
+_AUDIT_BURST, _AUDIT_SHARE, _IN_VAIN = 48.0, 1 / 32, 3
+_AUDIT_SECONDS, _SURVEY_SECONDS = 0.003, 0.15  # what a budget for delay must have room for
 # A fading channel makes many frames suspect. So once this many have been sound, and the evidence
 # has settled, only an unbroken run of as many suspect ones reopens the question.
 _PROOF, _PROVEN_BURST = 6, 4.0
 _SUSPECT_RUN = 3  # suspect frames in a row that start a survey, until then
-_SCATTERED = 4
+_SCATTERED, _SCATTERED_AMONG = 4, 20  # frames. ETU makes a few in a hundred suspect.
 _RECOVERY = 8  # sound frames in a row that end a survey's doubt
-_LONGEST_PAUSE = 1024  # frames between surveys that find nothing
+# Frames between surveys. The first ones may have had too few frames to go by.
+_PAUSES = (2, 32, 512, 2048)
+# A signal with so much of its power in this share of the band is a tone, and no frames.
+_TONE_POWER, _TONE_BAND = 0.9, 0.01
 _WINDOW = 1 << 16  # samples that a survey can look back on
 _STRETCH = 256  # samples over which loudness is measured
 _LEVEL = "pilot level"
@@ -44,6 +50,7 @@ class FormatWatch:
         centre: of a preamble's possible carrier offsets, the nearest to this one is tried first.
             In turns per sample.
         settled: whether the evidence is firmly for the stated modulation and pilot level.
+        spare_time: the seconds that checks may take before frames are lost.
     """
 
     def __init__(self, setup: Setup, surveyor: Surveyor) -> None:
@@ -51,12 +58,14 @@ class FormatWatch:
         self._length, self._confirmed = setup.frame_length, -_ROUTINE
         rivals = [name for name in (*MODULATIONS, _LEVEL) if name != setup.frame_format.modulation]
         self._evidence = dict.fromkeys(rivals, 0.0)
-        self.settled = False
+        self.settled, self.spare_time = False, math.inf
         self._audits: deque[Audit] = deque(maxlen=32)
         self._credit, self._frames, self._found = _AUDIT_BURST, 0, False
         self._surveyed: str | None = None
         self._weighed: str | None = None
-        self._sound_run, self._next_survey, self._pause = 0, 0, 1
+        self._sound_run = self._next_survey = self._surveys = 0
+        self._suspects: deque[int] = deque(maxlen=_SCATTERED)  # the latest ones' numbers
+        self._was_scattered = False
         self._sound_frames = self._suspect_frames = self._suspect_run = 0
         # The latest samples end at the stream's sample `_end`, and hold no frame after `_quiet`.
         self._blocks: deque[Array] = deque()
@@ -98,7 +107,8 @@ class FormatWatch:
         self._credit = min(self._credit + _AUDIT_SHARE, _AUDIT_BURST)
         wanted = suspicious or not self.settled or self._surveyed is not None
         is_due = self._frames % _ROUTINE == 0 and self._frames >= self._confirmed + _ROUTINE
-        return is_due or (wanted and self.spend(1))
+        has_time = self.spare_time > _AUDIT_SECONDS * (2 if self.settled else 1)
+        return has_time and ((is_due and self.settled) or ((wanted or is_due) and self.spend(1)))
 
     def confirm(self) -> None:
         """Note a frame whose detection itself showed the format, in place of `wants_audit`."""
@@ -110,6 +120,7 @@ class FormatWatch:
     def weigh(self, audit: Audit) -> None:
         """Count a whole frame's evidence on the modulation and the pilot level."""
         if audit.best_fit < CONSTELLATION_NATS:
+            self._credit -= _IN_VAIN
             return
         frame_format = self._setup.frame_format
         steps = {
@@ -147,6 +158,10 @@ class FormatWatch:
         if not suspect and not self.doubt:
             self._sound_until = self._quiet
 
+    def skip(self, start: int) -> None:
+        """Note a frame that was not read."""
+        self._quiet = start + self._length
+
     def miss(self, start: int) -> None:
         """Note a clear preamble with no pilot where the format puts it."""
         self._frames += 1
@@ -159,27 +174,44 @@ class FormatWatch:
         self._sound_frames = 0 if self.doubt else self._sound_frames + (not suspect)
         self._suspect_frames += suspect
         if self._sound_run == _RECOVERY and self._surveyed:
-            self._surveyed, self._pause, self._credit = None, 1, _AUDIT_BURST
+            self._surveyed, self._surveys, self._credit = None, 0, _AUDIT_BURST
             self._evidence, self._weighed = dict.fromkeys(self._evidence, 0.0), None
             self.settled = False
-        if self._sound_run == 8 * _RECOVERY:
-            self._pause, self._next_survey = 1, 0
+        if self._sound_run == _PAUSES[-2]:
+            self._surveys = self._next_survey = 0
         # Suspect frames among more sound ones are accidents, and not a matter of format.
         prevail = self._suspect_run >= _SUSPECT_RUN or self._suspect_frames > self._sound_frames
         repeated = suspect and prevail and not self._is_proven
         is_due = (repeated or self._weighed) and self._frames >= self._next_survey
         # A wrong prefix spoils only some frames, so scattered ones earn a stream one survey too.
-        scattered = suspect and self._suspect_frames == _SCATTERED and not self.doubt
-        if is_due or scattered:
+        if suspect:
+            self._suspects.append(self._frames)
+        scattered = (
+            len(self._suspects) == _SCATTERED
+            and self._frames - self._suspects[0] < _SCATTERED_AMONG
+            and not (self._was_scattered or self.doubt)
+        )
+        if (is_due or scattered) and self._may_survey:
+            self._was_scattered |= len(self._suspects) == _SCATTERED
             samples, first = np.concatenate(self._blocks), self._end - self._held
             begin = start - length // 2 if start + 3 * length < self._end else start - 6 * length
             begin = max(begin, self._sound_until - length // 8) if is_due else start - 6 * length
             begin = max(begin - first, 0)
             focus = slice(0, max(12 * length, 1 << 14))
-            found = self._survey(samples[begin:], focus, self._setup, self.centre)
+            found = self._search(samples[begin:], focus)
             self._surveyed = found or self._surveyed
-            self._pause = min(self._pause * (16 if found else 2), _LONGEST_PAUSE)
-            self._next_survey = self._frames + self._pause // 2
+            self._surveys = min(self._surveys + (2 if found else 1), len(_PAUSES))
+            self._next_survey = self._frames + _PAUSES[self._surveys - 1]
+
+    @property
+    def _may_survey(self) -> bool:
+        """A stream that has given no sound frame has none to lose."""
+        return self.spare_time > _SURVEY_SECONDS or not self._sound_until
+
+    def _search(self, samples: Array, focus: slice, unseen: bool = False) -> str | None:
+        if _is_tone(samples[focus]):
+            return None
+        return self._survey(samples, focus, self._setup, self.centre, unseen=unseen)
 
     def check_silence(self, ended: bool, pending_from: int | None) -> None:
         """Survey a stretch in which no frame was found: it may hold frames of another format.
@@ -195,15 +227,22 @@ class FormatWatch:
             if self._loudest is None or loudness > self._loudest[0]:
                 self._loudest = (loudness, samples)
             ended = ended or self._windows % 64 == 2
-        if ended and self._loudest and not self._surveyed:
+        if ended and self._loudest and not self._surveyed and self._may_survey:
             samples, self._loudest = self._loudest[1], None
             begin = max(_STRETCH * int(_loudness(samples).argmax()) - (1 << 13), 0)
             focus = slice(begin, begin + (1 << 14))
-            self._surveyed = self._survey(
-                samples, focus, self._setup, self.centre, unseen=not self._found
-            )
+            self._surveyed = self._search(samples, focus, unseen=not self._found)
             self._sound_run = 0
 
 
 def _loudness(samples: Array) -> Array:
     return np.add.reduceat(abs(samples) ** 2, np.arange(0, len(samples), _STRETCH))
+
+
+def _is_tone(samples: Array) -> bool:
+    """A DC offset does not count, since the receiver takes that out."""
+    if len(samples) < _STRETCH:
+        return False
+    windowed = (samples - samples.mean()) * np.hanning(len(samples))
+    powers = np.sort(abs(np.fft.fft(windowed)) ** 2)
+    return bool(powers[-int(_TONE_BAND * len(powers)) :].sum() > _TONE_POWER * powers.sum())

@@ -49,9 +49,9 @@ class FrameReport(NamedTuple):
     estimates: bytearray
     symbols: bytearray
     sketch: object
-    nanoseconds: list[float]
     crc_ok: bool | None
     pilot_level: float
+    shed: int
 
 
 def search_settings(setup: Setup) -> tuple[tuple[int, ...], float, int]:
@@ -73,6 +73,7 @@ class TapReader:
         self._tables = tables_for(self._frame, detector)
         self._most_paths = detector.spec.max_paths
         self._pilots_only: Any = None
+        self.reads_singly = detector._abilities.runner is not None
 
     def open(self, setup: Setup, passes: int, threads: int, code: LdpcCode | None = None) -> Any:
         """A new stream. Its `push(samples, wait, reports)` adds `FrameReport`s to that list, as

@@ -1,0 +1,247 @@
+// A cheap stand-in for the channel within a solve; see otfs_deploy/_models/coarse.py.
+//
+// Each tap is held at its mean over a cell of samples, and the faintest taps are left out. What is
+// left is so small that a solver step stays in the L1 cache.
+#pragma once
+
+#include <initializer_list>
+
+#include "linear/frame.h"
+
+namespace otfs {
+namespace {
+
+class CoarseTaps {
+ public:
+  CoarseTaps(const Frame& frame, Capacity capacity, Arena& arena)
+      : frame_(frame), grid_(frame.grid), diagonal_(grid_.plane(arena)) {
+    const std::size_t most = static_cast<std::size_t>(capacity.taps) * frame.antenna_count;
+    const int slot_halos = capacity.slot_wrap * round_up(capacity.taps, kCell) * grid_.doppler_bins;
+    const int room = grid_.padded + slot_halos + round_up(grid_.delay_bins, kCell) + kLanes;
+    stride_ = round_up(room / kCell, kLanes);
+    taps_ = arena.take<Tap>(most), chosen_ = arena.take<Tap>(most);
+    starts_ = arena.take<int>(stride_), powers_ = arena.take(stride_),
+    wholes_ = arena.take(stride_);
+    tables_ = arena.take(2 * most * stride_);
+    image_ = {arena.take(room), arena.take(room)};
+    if (capacity.slot_wrap) wide_ = {arena.take(room), arena.take(room)};
+    if (frame.antenna_count > 1) total_ = grid_.signal(arena);
+  }
+
+  // Call once the frame is read.
+  void prepare() {
+    period_ = frame_.slot_wrap ? grid_.delay_bins : grid_.size;
+    count_ = longest_ = 0;
+    if (period_ % kCell) return;
+    for (const Antenna& antenna : frame_) {
+      if (antenna.delays.longest > longest_) longest_ = antenna.delays.longest;
+    }
+    halo_ = round_up(longest_ + 1, kCell), pitch_ = period_ + halo_;
+    cells_ = grid_.size / period_ * pitch_ / kCell;
+    for (float* each : {powers_, wholes_}) std::memset(each, 0, stride_ * sizeof(float));
+    for (int a = 0; a < frame_.antenna_count; ++a) measure(a);
+    Vec drifts{}, worst{};
+    for (int c = 0; c < cells_; c += kLanes) {
+      const Vec drift = load(wholes_ + c) - load(powers_ + c);
+      drifts += drift, worst = max(worst, drift);
+    }
+    drift_ = sum(drifts) / static_cast<float>(cells_), worst_drift_ = 0;
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (worst[lane] > worst_drift_) worst_drift_ = worst[lane];
+    }
+    for (int i = 0, at = 0; i < grid_.size; at += halo_) {
+      for (const int end = i + period_; i < end; i += kLanes, at += kLanes)
+        store(diagonal_ + i, splat(powers_[at / kCell]));
+    }
+  }
+
+  // Chooses the fewest taps that miss at most both these shares of the channel's energy, if any
+  // do. What holding misses can gather at a jump, so no cell may miss more than the first.
+  bool choose(float allowed, float most) {
+    if (!count_ || !(worst_drift_ < allowed && drift_ < most)) return false;
+    if (most < allowed) allowed = most;
+    int kept = count_;
+    for (float missed = drift_; kept > 1 && (missed += taps_[kept - 1].power) < allowed;) --kept;
+    Tap* next = chosen_;
+    for (int a = 0; a < frame_.antenna_count; ++a) {
+      for (int mixed = kCellVectors - 1; mixed >= 0; --mixed) {
+        for (int n = 0; n < kept; ++n) {
+          if (taps_[n].antenna == a && mixed_vector(taps_[n]) == mixed) *next++ = taps_[n];
+        }
+      }
+      ends_[a] = next;
+    }
+    return true;
+  }
+
+  // About that of HᴴH.
+  const float* diagonal() const { return diagonal_; }
+
+  // Calls emit(i, about HᴴHx) for every vector. `x` needs a margin of M.
+  template <class Emit>
+  OTFS_INLINE void gram(Signal x, Emit emit) const {
+    const Signal image = image_, total = total_, in = frame_.slot_wrap ? widen(x) : x;
+    if (!frame_.slot_wrap) grid_.extend(x, longest_, 0);
+    for (int a = 0; a < frame_.antenna_count; ++a) {
+      convolve<false>(a, in, [=](int, int at, Complex v) { image.set(at, v); });
+      for (int at = 0; at < cells_ * kCell; at += pitch_) {
+        for (int i = 0; i < halo_; i += kLanes) image.set(at + period_ + i, image.at(at + i));
+      }
+      const bool is_first = !a, is_last = a + 1 == frame_.antenna_count;
+      convolve<true>(
+          a, image, [&](int i, int, Complex v) __attribute__((always_inline)) {
+            if (!is_first) v = v + total.at(i);
+            is_last ? emit(i, v) : total.set(i, v);
+          });
+    }
+    for (int i = grid_.size; i < grid_.padded; i += kLanes) emit(i, Complex{});
+  }
+
+ private:
+  static constexpr int kCell = 16, kCellVectors = kCell / kLanes;
+  static constexpr int kVectors = 4;  // at once, whose sums hide the latency of a multiply-add
+
+  struct Tap {
+    float power;  // of its means
+    int antenna, delay;
+    Signal means;
+  };
+
+  // In the adjoint, this vector of each cell straddles two of the tap's cells.
+  static OTFS_INLINE int mixed_vector(const Tap& tap) {
+    return kCellVectors - 1 - (tap.delay & (kCell - 1)) / kLanes;
+  }
+
+  // Adds an antenna's taps to the list, which has the strongest first.
+  void measure(int index) {
+    const Antenna& antenna = frame_.antennas[index];
+    int* start = starts_;
+    for (int t = 0; t * period_ < grid_.size; ++t) {
+      for (const int length : {period_, halo_}) {
+        for (int l = 0; l < length; l += kCell) *start++ = t * antenna.taps.pitch() + l;
+      }
+    }
+    while ((start - starts_) % kLanes) *start++ = 0;
+    for (int d = 0; d < antenna.delays.count; ++d) {
+      float* const table = tables_ + Index{2} * stride_ * count_;
+      Tap tap{0, index, antenna.delays.values[d], {table, table + stride_}};
+      const Signal values = antenna.taps[d];
+      Vec held{};
+      for (int c = 0; c < cells_; c += kLanes) {
+        // The mean of term(i) in each of a vector of cells.
+        const auto means = [&](auto term) __attribute__((always_inline)) {
+          Vec sums[kLanes] = {};
+          OTFS_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
+            OTFS_UNROLL for (int i = 0; i < kCell; i += kLanes) sums[lane] +=
+                term(starts_[c + lane] + i);
+          }
+          return lane_indices() < cells_ - c ? sum_each(sums) * (1.0f / kCell) : Vec{};
+        };
+        const Complex mean{means([&](Index i) { return load(values.re + i); }),
+                           means([&](Index i) { return load(values.im + i); })};
+        tap.means.set(c, mean), held += dot(mean, mean);
+        store(powers_ + c, load(powers_ + c) + dot(mean, mean));
+        store(wholes_ + c,
+              load(wholes_ + c) + means([&](Index i) { return dot(values.at(i), values.at(i)); }));
+      }
+      tap.power = sum(held) / static_cast<float>(cells_);
+      int place = count_++;
+      for (; place && taps_[place - 1].power < tap.power; --place) taps_[place] = taps_[place - 1];
+      taps_[place] = tap;
+    }
+  }
+
+  // Puts each slot's end before it.
+  Signal widen(Signal x) const {
+    for (int from = 0, to = 0; from < grid_.size; from += period_, to += pitch_) {
+      for (int i = 0; i < halo_; i += kLanes) wide_.set(to + i, x.at(from + period_ - halo_ + i));
+      for (int i = 0; i < period_; i += kLanes) wide_.set(to + halo_ + i, x.at(from + i));
+    }
+    return {wide_.re + halo_, wide_.im + halo_};
+  }
+
+  // Calls emit(i, at, sum), where `at` is the sample's place among the halos.
+  template <bool Adjoint, class Emit>
+  OTFS_INLINE void convolve(int antenna, Signal in, Emit emit) const {
+    const Tap *const first = antenna ? ends_[antenna - 1] : chosen_, *const end = ends_[antenna];
+    const int size = grid_.size, period = period_, halo = halo_;
+    const bool is_near = longest_ <= kLanes;
+    for (int i = 0, at = 0; i < size; at += halo) {
+      const int stop = i + period;
+      for (; i + kVectors * kLanes <= stop; i += kVectors * kLanes, at += kVectors * kLanes)
+        block<Adjoint, kVectors>(first, end, is_near, in, i, at, emit);
+      for (; kVectors > kCellVectors && i < stop; i += kCell, at += kCell)
+        block<Adjoint, kCellVectors>(first, end, is_near, in, i, at, emit);
+    }
+  }
+
+  // The adjoint must be exact, or the product would not be positive where a tap jumps.
+  template <bool Adjoint, int Vectors, class Emit>
+  static OTFS_INLINE void block(const Tap* tap, const Tap* end, [[maybe_unused]] bool is_near,
+                                Signal in, int i, int at, Emit emit) {
+    Complex totals[Vectors] = {};
+    const Index cell = static_cast<unsigned>(at) / kCell;
+    const auto gain = [&](Index c) __attribute__((always_inline)) {
+      return Complex{splat(tap->means.re[cell + c]), splat(tap->means.im[cell + c])};
+    };
+#if defined(__AVX512F__)
+    if (is_near) {
+      Complex near[Vectors + 1];
+      OTFS_UNROLL for (int v = 0; v <= Vectors; ++v) near[v] = in.at(at + (v - !Adjoint) * kLanes);
+      for (; tap != end; ++tap) {
+        const Slide slide(Adjoint ? tap->delay : kLanes - tap->delay);
+        Complex before = Adjoint ? match(gain(0), near[0]) : Complex{};
+        OTFS_UNROLL for (int v = 0; v < Vectors; ++v) {
+          if (Adjoint) {
+            const Complex next = match(gain(v + 1), near[v + 1]);
+            totals[v] = totals[v] + slide(before, next), before = next;
+          } else {
+            totals[v] = multiply_add(totals[v], gain(v), slide(near[v], near[v + 1]));
+          }
+        }
+      }
+    }
+#endif
+    for (; !Adjoint && tap != end; ++tap) {
+      const Index first = Index{at} - tap->delay;
+      OTFS_UNROLL for (int v = 0; v < Vectors; ++v) totals[v] =
+          multiply_add(totals[v], gain(v / kCellVectors), in.at(first + v * kLanes));
+    }
+    OTFS_UNROLL for (int mixed = kCellVectors - 1; mixed >= 0; --mixed) {
+      for (; Adjoint && tap != end && mixed_vector(*tap) == mixed; ++tap) {
+        const Index first = Index{at} + tap->delay,
+                    cells = static_cast<unsigned>(tap->delay) / kCell;
+        const Ints is_early = lane_indices() < kLanes - (tap->delay & (kLanes - 1));
+        Complex held = gain(cells);
+        OTFS_UNROLL for (int v = 0; v < Vectors; ++v) {
+          const Complex x = in.at(first + v * kLanes);
+          if (v % kCellVectors != mixed) {
+            totals[v] = match_add(totals[v], held, x);
+            continue;
+          }
+          const Complex next = gain(cells + v / kCellVectors + 1);
+          totals[v] =
+              match_add(totals[v], {is_early ? held.re : next.re, is_early ? held.im : next.im}, x);
+          held = next;
+        }
+      }
+    }
+    OTFS_UNROLL for (int v = 0; v < Vectors; ++v) emit(i + v * kLanes, at + v * kLanes, totals[v]);
+  }
+
+  const Frame& frame_;
+  Grid grid_;
+  // The samples that wrap around, a frame or a slot, are followed by a halo that repeats their
+  // start.
+  int period_ = 0, halo_ = 0, pitch_ = 0;
+  int cells_ = 0, stride_, count_ = 0, longest_ = 0;
+  float drift_ = 0, worst_drift_ = 0;  // the power that holding misses: in all, and in a cell
+  int* starts_;                        // of the cells, in an antenna's taps
+  float *diagonal_, *tables_;
+  float *powers_, *wholes_;  // in each cell: of the means, and of the taps
+  Tap *taps_, *chosen_, *ends_[kMaxAntennas];
+  Signal image_, wide_{}, total_{};
+};
+
+}  // namespace
+}  // namespace otfs
