@@ -139,7 +139,7 @@ class FitCheck {
     if (has_warned_ || (rest_ && rest_--)) return "";
     const double limit = 1 + std::max(0.25, 5 / std::sqrt(static_cast<double>(samples)));
     if (misfit >= 1 / limit && misfit <= limit) {
-      if (++sound_ == kSound) end_round();
+      if (++sound_ >= kSound && sound_ >= high_ + low_) end_round();
       return "";
     }
     ++(misfit < 1 ? low_ : high_);

@@ -176,10 +176,9 @@ def _power_samples(frame: Frame, shared: int) -> Tensor:
     """|H(t, f)|² over all antennas, [B, 1, 1, points], in place of the eigenvalues of HᴴH."""
     basis, points = frame.basis, np.arange(_LATTICE_POINTS)
     size, slots, count = basis.delay_bins, basis.doppler_bins, int(frame.delays.shape[1])
-    time = (points + 0.5) / _LATTICE_POINTS
+    time = (points // shared + 0.5) * shared / _LATTICE_POINTS
     frequency = points * _LATTICE_STEP % _LATTICE_POINTS / _LATTICE_POINTS
     if frame.paths is None:
-        time = (points // shared + 0.5) * shared / _LATTICE_POINTS
         slot, row = np.divmod((time * size * slots).astype(int), size)
         flat = frame.taps.reshape(-1, count, 2 * size * slots)
         real, imag = (

@@ -17,7 +17,8 @@ from ._signal import MODULATIONS, AnyChannel, Channel, Qam, TapChannel, expected
 
 SHORT_REST, LONG_REST = 20, 512  # frames between rounds, where the misfit is free and where not
 REAL_Y = "y: is real; was its imaginary part lost?"
-# A round of frames ends at so many that fit, or at so many that do not. The last few are kept.
+# A round of frames ends at so many that fit, if they are half of it, or at so many that do not.
+# The last few are kept.
 _SOUND, _ODD, _KEPT = 4, 14, 4
 _REST_AFTER_HIGH, _REST_AFTER_LOW = 1024, 128  # frames
 # Soft decisions absorb noise, so a low misfit says only that the detector is unsure. That is usual
@@ -96,7 +97,7 @@ class FitCheck:
     ) -> str | None:
         if 1 / self._limit <= misfit <= self._limit:
             self._sound += 1
-            if self._sound >= _SOUND:
+            if self._sound >= max(_SOUND, self._high + self._low):
                 self._end_round(self._usual_rest)
             return None
         self._high, self._low = self._high + (misfit > 1), self._low + (misfit < 1)

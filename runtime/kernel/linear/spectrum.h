@@ -18,8 +18,10 @@ OTFS_INLINE Vec lattice_turns(Ints points, int delay) {
 }
 
 // Paths have a value between samples too.
+template <int Shared>
 OTFS_INLINE Complex path_response(const Antenna& antenna, int first) {
-  const Vec time = (lane_numbers() + static_cast<float>(first) + 0.5f) / kLatticePoints;
+  const Vec instant = __builtin_convertvector((lane_indices() + first) / Shared, Vec);
+  const Vec time = (instant + 0.5f) * (1.0f * Shared / kLatticePoints);
   Complex response{};
   for (int p = 0; p < antenna.path_count; ++p) {
     const Path& path = antenna.paths[p];
@@ -69,7 +71,7 @@ void sample_power(const Frame& frame, float* out) {
   for (int i = 0; i < kLatticePoints; i += kLanes) store(out + i, splat(1e-6f));
   for (const Antenna& antenna : frame) {
     for (int i = 0; antenna.path_count && i < kLatticePoints; i += kLanes) {
-      const Complex response = path_response(antenna, i);
+      const Complex response = path_response<Shared>(antenna, i);
       store(out + i, load(out + i) + dot(response, response));
     }
     for (int i = 0; !antenna.path_count && i < kLatticePoints / Shared; i += kLanes)

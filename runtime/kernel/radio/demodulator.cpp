@@ -12,13 +12,13 @@ constexpr float kMostBits = 1;
 constexpr float kUsualBits = 4096;
 constexpr float kLeastSlope = 0.2f;  // of ln BER against ln noise, which flattens near guessing
 constexpr float kUnexplained = 8;    // a misfit that wrong decisions alone do not leave
-constexpr float kPoorFit = 1.5f;     // a misfit that earns a first pass in any case
+constexpr float kOverstated = 0.4f;  // one that shows the noise to have been raised too far
+constexpr float kPoorFit = 1.5f;     // a misfit that earns so many passes in any case
+constexpr int kPoorFitPasses = 2;
 
 // Noise as a share of the frame's power. The first (−35 dB) harms no constellation, and rounding
 // can leave that much on data and none in guards. The second bounds what a misfit may add.
 constexpr float kHarmless = 3e-4f;
-constexpr float kNegligible =
-    1e-3f;  // a misfit that earns no pass by itself, as with 8-bit samples
 constexpr float kMostImpliedNoise = 0.1f;
 constexpr float kMisfitShare = 0.7f;  // of a misfit, that is noise and not wrong decisions
 constexpr float kMostShare = 0.9f;    // of the estimate in a mean, so errors grow tenfold at most
@@ -147,15 +147,16 @@ void Demodulator::start(const Allowance& allowance, float usual_errors, int forc
   has_new_taps_ = true;
   Insight& insight = detection.insight;
   insight.first_iteration = 0;
-  allowance.passes ? limit(kDraftIterations, kFirstDraftErrors) : limit(allowance.iterations);
+  limit(allowance.passes > 0, kFirstDraftErrors);
   if (feedback_) {
     feedback_->decoder.reset();
     detection.prior.clear();
-    if (allowance.passes) limit(kFirstIterations);
+    if (allowance.passes) stop_after(kFirstIterations);
     last_margin_ = 0;
   }
   prepare(allowance.passes > 0);
   first_noise_ = rows.noise;
+  known_noise_ = estimator.residual.noise;
   first_strength_ = estimator.strength();
 }
 
@@ -168,21 +169,28 @@ bool Demodulator::absorb() {
   const bool is_unscaled = std::abs(estimator.strength() / first_strength_ - 1) < kMomentError / 2;
   if (!taken_ || (!is_clear && is_unscaled) || estimator.sender.has_any() || is_excused) {
     is_clear = insight.errors < kClearBer * static_cast<float>(detection.llr.size()) &&
-               insight.misfit * rows.noise < std::max(kClearMisfit * rows.noise, kHarmless) &&
+               insight.misfit * rows.noise < kClearMisfit * std::max(rows.noise, kHarmless) &&
                estimator.residual.step_factor == 1 && shows_constellation();
   }
   if (feedback_ ? decode_or_prepare() : prepare_pass()) return true;
   // Noise that only the data showed excuses a misfit only if the frame is clear with it.
-  const float noise = is_excused && is_clear ? rows.noise : std::min(first_noise_, rows.noise);
+  const float noise = !is_excused ? std::min(first_noise_, rows.noise)
+                      : is_clear  ? rows.noise
+                                  : known_noise_;
   misfit = insight.misfit * rows.noise / std::max(noise, kHarmless);
   return false;
 }
 
 // The next detection stops after so many iterations, unless it then expects fewer errors than this.
-void Demodulator::limit(int iterations, float errors) {
+void Demodulator::stop_after(int iterations, float errors) {
   Insight& insight = detection.insight;
   insight.most_iterations = iterations ? insight.first_iteration + iterations : 0;
   insight.cut_errors = errors * static_cast<float>(detection.llr.size()) / kUsualBits;
+}
+
+// Forced passes have little but the decisions to go by, so they get good ones.
+void Demodulator::limit(bool is_draft, float errors) {
+  is_draft && !forced_ ? stop_after(kDraftIterations, errors) : stop_after(allowance_.iterations);
 }
 
 bool Demodulator::may_pass() {
@@ -207,7 +215,7 @@ bool Demodulator::decode_or_prepare() {
   if (learns) learn();
   if (estimator.taps().empty()) return false;
   ++taken_;
-  limit(kLaterIterations);
+  stop_after(kLaterIterations);
   prepare(true);
   return true;
 }
@@ -217,16 +225,20 @@ bool Demodulator::prepare_pass() {
   Insight& insight = detection.insight;
   Residual& residual = estimator.residual;
   const float unexplained = std::max(insight.misfit - 1, 0.0f) * rows.noise;
-  const bool fits_poorly = insight.misfit > kPoorFit && unexplained > kNegligible;
-  const bool is_forced = taken_ < forced_ || (is_draft_ && (insight.is_hard || insight.was_cut)) ||
-                         (!taken_ && (residual.step_factor != 1 || fits_poorly));
+  const bool fits_poorly =
+      insight.misfit > kPoorFit && insight.misfit * rows.noise > kPoorFit * kHarmless;
+  const bool is_overstated = residual.least_noise > 0 && insight.misfit < kOverstated;
+  const bool is_forced =
+      is_overstated || taken_ < forced_ || (is_draft_ && (insight.is_hard || insight.was_cut)) ||
+      (!taken_ && residual.step_factor != 1) || (taken_ < kPoorFitPasses && fits_poorly);
   if (!is_forced && !pays(rows.noise - rows.left_out - residual.noise + unexplained)) return false;
   if (!may_pass()) return false;
   // With no preamble and small guards, few samples are clean, and they can understate the noise.
   // So do they if the taps miss some echoes, which the pilots can mistake for others.
   // A far larger misfit is a detection that has gone astray, and says nothing of the noise.
   const float implied = kMisfitShare * insight.misfit * rows.noise;
-  if (!tables_.preamble || (insight.misfit > kUnexplained && implied < kMostImpliedNoise))
+  if (!tables_.preamble || residual.least_noise > 0 ||
+      (insight.misfit > kUnexplained && implied < kMostImpliedNoise))
     residual.least_noise = std::min(implied, kMostImpliedNoise);
   const float change = learn();
   // An inferred step is cut short, so its change understates what further passes will gain.
@@ -238,7 +250,7 @@ bool Demodulator::prepare_pass() {
   detection.estimates = extrinsic_;
   // A channel that still moves much is not worth the detector's best.
   const bool is_draft = ++taken_ < allowance_.passes && change > kMoving * rows.noise;
-  is_draft ? limit(kDraftIterations, kDraftErrors) : limit(allowance_.iterations);
+  limit(is_draft, kDraftErrors);
   prepare(is_draft);
   return true;
 }

@@ -44,7 +44,8 @@ class Demodulator {
   void prepare(bool is_draft);
   bool prepare_pass();
   bool decode_or_prepare();
-  void limit(int iterations, float errors = 0);
+  void stop_after(int iterations, float errors = 0);
+  void limit(bool is_draft, float errors);
   bool may_pass();
   float learn();
   float mended_share(float saved_noise) const;
@@ -61,7 +62,8 @@ class Demodulator {
   bool has_new_taps_ = false;  // since `rows` were built
   bool is_draft_ = false;      // a pass is likely to follow the detection
   int forced_ = 0, taken_ = 0;
-  float least_mended_ = 0, first_noise_ = 0, first_strength_ = 0, last_margin_ = 0;
+  float least_mended_ = 0, first_noise_ = 0, known_noise_ = 0, first_strength_ = 0,
+        last_margin_ = 0;
 };
 
 }  // namespace otfs::radio

@@ -23,11 +23,11 @@ struct Memory {
   float sender_faults = 0;  // the share of recent frames that had them
   SpurList spurs;           // the last frame's, with the carrier offset left in
   float second_tries = 0;   // the share that wanted one
-  float waste = 1;  // the share of recent preambles that gave nothing of use. None has at first.
+  float waste = 0;          // the share of recent preambles that gave nothing of use
   Tracked dc, image;
 
   void absorb(const Memory& frame) {
-    waste += (frame.waste - waste) / (frame.waste > waste ? kSlowFrames : 2);
+    waste += ((frame.frames ? frame.waste : 1) - waste) / kFastFrames;
     if (!frame.frames) return;
     if (std::abs(frame.turns - turns) > std::max(width, frame.width)) frames = 0;
     frames = std::min(frames + 1, kSlowFrames);

@@ -3,6 +3,11 @@
 namespace otfs::radio {
 namespace {
 
+// One frame in so many checks the memory. The first of them comes as soon as there is one.
+constexpr int kRoutine = 16;
+constexpr int kFirstRoutine = 2;
+constexpr int kProbe = 256;  // and one in so many is never read frugally, lest that hide a sender
+
 // A power ratio (4 dB), above the scatter of a frame's noise. Any more starts a full search.
 constexpr float kUsualNoise = 2.5f;
 constexpr float kNewOffsetCost = 10;  // nats by which another offset must beat the remembered one
@@ -27,7 +32,7 @@ constexpr float kFaultShare = 0.02f;  // of recent frames, above which every fra
 constexpr float kMostSecondTries = 1.0f / 16;  // of recent frames. Each can cost ten frames' time.
 // A frame is read frugally if its match is below this, which is an SNR of about 4 dB, and most
 // recent preambles gave no frame, or one with this BER.
-constexpr float kPromisingMatch = 0.7f, kMostWaste = 0.75f, kUselessBer = 0.15f;
+constexpr float kPromisingMatch = 0.7f, kMostWaste = 0.6f, kUselessBer = 0.15f;
 
 constexpr float kManyErrors = 0.05f;  // a BER at which the offset or the taps may well be wrong
 // The energy that the taps claim over what was received: with many errors, and otherwise.
@@ -158,12 +163,14 @@ bool Reader::acquire(double place, bool routine) {
 }
 
 bool Reader::start(Planes samples, int count, double place, float match, const Memory& memory,
-                   bool routine, Allowance allowance) {
+                   std::int64_t index, Allowance allowance) {
+  bool routine = index % kRoutine == kFirstRoutine;
+  const bool is_probe = index % kProbe == kProbe - 1;
   report = {};
   allowance.passes = std::min(allowance.passes, settings_.passes);
   allowance.tries_again &= memory.second_tries < kMostSecondTries;
   // Interference gives weak preambles without end, and could take any time to explain.
-  if (match < kPromisingMatch && memory.waste > kMostWaste) {
+  if (match < kPromisingMatch && memory.waste > kMostWaste && !is_probe) {
     allowance.is_frugal = true;
     if (!settings_.code) allowance = kShedding[kDropping - 1];
   }

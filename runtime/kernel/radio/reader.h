@@ -46,13 +46,13 @@ class Reader {
   // Symbols that must be given before a preamble's place, and after the frame's end.
   static int margin(const Tables& tables, const Settings& settings);
 
-  // Starts a frame. `match` is the finder's, and a `routine` frame checks what `memory` says. It
+  // Starts a frame. `match` is the finder's, and `index` counts the stream's preambles. It
   // changes the samples, and does not need them afterwards.
   //
   // Both calls return whether `detection()` must go to the detector, and `resume` be called then.
   // Otherwise `report` is complete.
   bool start(Planes samples, int count, double place, float match, const Memory& memory,
-             bool routine, Allowance allowance);
+             std::int64_t index, Allowance allowance);
   bool resume();
   Detection& detection() { return demodulator_.detection; }
 

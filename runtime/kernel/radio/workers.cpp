@@ -9,9 +9,6 @@ namespace {
 // a few threads busy behind a slow frame, and the second fills two large batches.
 constexpr int kThreadLag = 12;
 constexpr int kBatchLag = 64;
-// One frame in so many checks the memory. The first of them comes as soon as there is one.
-constexpr int kRoutine = 16;
-constexpr int kFirstRoutine = 2;
 constexpr int kBacklog = 4;  // frames left for each helper, to last until the next chunk
 
 }  // namespace
@@ -45,8 +42,7 @@ bool Workers::start(Job& job, std::int64_t index, const Memory& memory) {
   }
   Allowance allowance = kShedding[job.shed];
   allowance.deadline = job.deadline;
-  return job.reader->start(samples, job.count, job.place, job.match, memory,
-                           index % kRoutine == kFirstRoutine, allowance);
+  return job.reader->start(samples, job.count, job.place, job.match, memory, index, allowance);
 }
 
 bool Workers::detect_at_once(Reader& reader) {

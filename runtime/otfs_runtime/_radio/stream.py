@@ -108,7 +108,9 @@ class Stream:
     def _release(self) -> list[ReceivedFrame]:
         """The frames that need not wait a little for the evidence on their format."""
         ready = len(self._held)
-        if self._unsure and self._watch.leaning:
+        watch = self._watch
+        is_open = ready and self._held[-1].damaged and not (watch.settled or watch.doubt)
+        if self._unsure and (watch.leaning or (is_open and not self._pacer)):
             overdue = self.taken - _LONGEST_WAIT * self._length
             ready = max(ready - self._unsure, sum(frame.start < overdue for frame in self._held))
         frames, self._held = self._held[:ready], self._held[ready:]

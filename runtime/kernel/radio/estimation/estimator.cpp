@@ -294,7 +294,6 @@ bool Estimator::settle(bool tries_tones, bool tries_all_lags) {
     if (!(tap.fit.power > 0) && (tries_all_lags || has_neighbour(tap))) order_.push_back(&tap);
   }
   for (Tap* tap : found_) visit(*tap, tries_tones);
-  if (tries_tones) hints_.polls_tones = false;
   if (tries_all_lags && !found_.empty() && residual.allow_for_loud_data(found_[0]->lag)) weigh();
   // Before new taps are tried, since those could pass a DC offset off as echoes.
   if (hints_.has_faults) {

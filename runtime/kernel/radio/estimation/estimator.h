@@ -20,7 +20,7 @@ struct Hints {
   float spread = 0;
   float tone_share = 0.5f;  // how often tones are the better fit
   bool tries_tones = true;
-  bool polls_tones = false;  // tries them once on the strong taps, and on all if they win
+  bool polls_tones = false;  // tries them on the strong taps, and on all if they win
   bool is_frugal = false;    // a few sweeps, with no tones and no step in gain
   bool has_faults = true;    // the samples come from a radio
   // Those that are seldom there are sought only now and then, or if earlier frames had them.

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,7 +13,6 @@ from ..._detector import Detector
 from ..._errors import OtfsError
 from ..._signal import GUARDS
 from ..air.format import FrameFormat
-from ..pacing import DROPPING
 from ..setup import Setup, swapped
 from ..taps.tap_reader import FrameReport, TapReader
 
@@ -61,7 +59,6 @@ def other_sampling(
         window = samples[focus.start :][:length]
         window = swapped(window) if setup.swap_iq != stated.swap_iq else window
         stream, found = readers(setup.frame_format.guard).open(setup, 0, 1), []
-        stream.shed(DROPPING - 1, math.inf)  # some rivals make anything look like frames
         for piece in [*np.array_split(window, len(window) // setup.frame_length + 1), None]:
             done: list[tuple[Any, ...]] = []
             stream.push(piece, True, done)
