@@ -66,6 +66,7 @@ TWIN_CASES = {
     "antennas": lambda: Link(delay_bins=20, antennas=2, snr_db=13).simulate(8),
     "coarse": lambda: Link(delay_bins=32, profile="eva", speed_kmh=500, snr_db=18).simulate(8),
     "far": lambda: Link(profile="long-delay", max_doppler=0, doppler_bins=6, snr_db=18).simulate(8),
+    "long": lambda: Link(delay_bins=520, snr_db=17).simulate(3),
     "stuck": lambda: equal_pairs(12, 35, (32, 16)),
     "tiny": lambda: diagonal(12, 19),
 }

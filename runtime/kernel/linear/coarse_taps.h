@@ -77,9 +77,15 @@ class CoarseTaps {
   // About that of HᴴH.
   const float* diagonal() const { return diagonal_; }
 
-  // Calls emit(i, about HᴴHx) for every vector. `x` needs a margin of M.
-  template <class Emit>
-  OTFS_INLINE void gram(Signal x, Emit emit) const {
+  // Calls emit(i, about HᴴHx) for every vector. Before it reads a range of `x`, which needs a
+  // margin of M, it calls prepare(from, to), once for each element.
+  template <class Prepare, class Emit>
+  OTFS_INLINE void gram(Signal x, Prepare prepare, Emit emit) const {
+    const bool is_long =
+        !frame_.slot_wrap && grid_.size > 16 * kStride && halo_ <= grid_.delay_bins;
+    if (is_long && frame_.antenna_count == 1 && halo_ < kStride / 4)
+      return stream(x, prepare, emit);
+    prepare(0, grid_.padded);
     const Signal image = image_, total = total_, in = frame_.slot_wrap ? widen(x) : x;
     if (!frame_.slot_wrap) grid_.extend(x, longest_, 0);
     for (int a = 0; a < frame_.antenna_count; ++a) {
@@ -99,7 +105,8 @@ class CoarseTaps {
 
  private:
   static constexpr int kCell = 16, kCellVectors = kCell / kLanes;
-  static constexpr int kVectors = 4;  // at once, whose sums hide the latency of a multiply-add
+  static constexpr int kStride = 512;  // samples
+  static constexpr int kVectors = 4;   // at once, whose sums hide the latency of a multiply-add
 
   struct Tap {
     float power;  // of its means
@@ -151,6 +158,26 @@ class CoarseTaps {
     }
   }
 
+  // For a frame that outgrows the cache. All three steps follow each other through it in strides.
+  template <class Prepare, class Emit>
+  OTFS_INLINE void stream(Signal x, Prepare prepare, Emit emit) const {
+    const int size = grid_.size, halo = halo_, tail = size - halo;
+    prepare(tail, grid_.padded), prepare(0, halo);
+    grid_.extend(x, halo, halo);
+    for (int from = 0; from < size; from += kStride) {
+      const int to = from + kStride < size ? from + kStride : size;
+      prepare(from + halo, to + halo < tail ? to + halo : tail);
+      const Signal image = image_;
+      run<false>(0, x, from, from, from, to - from + halo,
+                 [=](int i, int, Complex v) { image.set(i - from, v); });
+      run<true>(
+          0, image, from, from, 0,
+          to - from, [&](int i, int, Complex v) __attribute__((always_inline)) { emit(i, v); });
+    }
+    grid_.clear_padding(x);
+    for (int i = size; i < grid_.padded; i += kLanes) emit(i, Complex{});
+  }
+
   // Puts each slot's end before it.
   Signal widen(Signal x) const {
     for (int from = 0, to = 0; from < grid_.size; from += period_, to += pitch_) {
@@ -163,16 +190,23 @@ class CoarseTaps {
   // Calls emit(i, at, sum), where `at` is the sample's place among the halos.
   template <bool Adjoint, class Emit>
   OTFS_INLINE void convolve(int antenna, Signal in, Emit emit) const {
+    for (int i = 0, at = 0; i < grid_.size; i += period_, at += pitch_)
+      run<Adjoint>(antenna, in, i, at, at, period_, emit);
+  }
+
+  // The same for `count` samples of one period, the first of which is in[read].
+  template <bool Adjoint, class Emit>
+  OTFS_INLINE void run(int antenna, Signal in, int i, int at, int read, int count,
+                       Emit emit) const {
     const Tap *const first = antenna ? ends_[antenna - 1] : chosen_, *const end = ends_[antenna];
-    const int size = grid_.size, period = period_, halo = halo_;
     const bool is_near = longest_ <= kLanes;
-    for (int i = 0, at = 0; i < size; at += halo) {
-      const int stop = i + period;
-      for (; i + kVectors * kLanes <= stop; i += kVectors * kLanes, at += kVectors * kLanes)
-        block<Adjoint, kVectors>(first, end, is_near, in, i, at, emit);
-      for (; kVectors > kCellVectors && i < stop; i += kCell, at += kCell)
-        block<Adjoint, kCellVectors>(first, end, is_near, in, i, at, emit);
-    }
+    int n = 0;
+    for (; n + kVectors * kLanes <= count; n += kVectors * kLanes)
+      block<Adjoint, kVectors>(first, end, is_near, {in.re + read + n, in.im + read + n}, i + n,
+                               at + n, emit);
+    for (; kVectors > kCellVectors && n < count; n += kCell)
+      block<Adjoint, kCellVectors>(first, end, is_near, {in.re + read + n, in.im + read + n}, i + n,
+                                   at + n, emit);
   }
 
   // The adjoint must be exact, or the product would not be positive where a tap jumps.
@@ -187,7 +221,7 @@ class CoarseTaps {
 #if defined(__AVX512F__)
     if (is_near) {
       Complex near[Vectors + 1];
-      OTFS_UNROLL for (int v = 0; v <= Vectors; ++v) near[v] = in.at(at + (v - !Adjoint) * kLanes);
+      OTFS_UNROLL for (int v = 0; v <= Vectors; ++v) near[v] = in.at((v - !Adjoint) * kLanes);
       for (; tap != end; ++tap) {
         const Slide slide(Adjoint ? tap->delay : kLanes - tap->delay);
         Complex before = Adjoint ? match(gain(0), near[0]) : Complex{};
@@ -203,14 +237,13 @@ class CoarseTaps {
     }
 #endif
     for (; !Adjoint && tap != end; ++tap) {
-      const Index first = Index{at} - tap->delay;
+      const Index first = -tap->delay;
       OTFS_UNROLL for (int v = 0; v < Vectors; ++v) totals[v] =
           multiply_add(totals[v], gain(v / kCellVectors), in.at(first + v * kLanes));
     }
     OTFS_UNROLL for (int mixed = kCellVectors - 1; mixed >= 0; --mixed) {
       for (; Adjoint && tap != end && mixed_vector(*tap) == mixed; ++tap) {
-        const Index first = Index{at} + tap->delay,
-                    cells = static_cast<unsigned>(tap->delay) / kCell;
+        const Index first = tap->delay, cells = static_cast<unsigned>(tap->delay) / kCell;
         const Ints is_early = lane_indices() < kLanes - (tap->delay & (kLanes - 1));
         Complex held = gain(cells);
         OTFS_UNROLL for (int v = 0; v < Vectors; ++v) {

@@ -123,14 +123,17 @@ class Solver {
     const auto emit = [&](int i, Complex v) __attribute__((always_inline)) {
       if (!Coarse && is_large)
         p.prefetch(i + kAhead), q.prefetch(i + kAhead), channel_.prefetch(i + kAhead);
+      if (Coarse && is_large) {
+        for (const Signal each : {x, r, p, q}) each.prefetch(i + 3 * kAhead);
+        prefetch(scales + i + 3 * kAhead);
+      }
       if constexpr (Coarse) curvatures += dot(p.at(i), v);
       if constexpr (!Operator::kIsEven) curvatures += dot(p.at(i), p.at(i)) * ridge.at(i);
       const Complex product = v + p.at(i) * ridge.at(i), scaled = product * load(scales + i);
       q.set(i, product), changes[0] += dot(scaled, r.at(i)), changes[1] += dot(scaled, product);
     };
     if constexpr (Coarse) {
-      prepare(0, grid_.padded);
-      channel_.coarse().gram(p, emit);
+      channel_.coarse().gram(p, prepare, emit);
     } else {
       const auto between = [&](Signal, int i, Complex v) __attribute__((always_inline)) {
         if (is_large && Operator::kIsEven)  // otherwise `i` is a row, and no node
