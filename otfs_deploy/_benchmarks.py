@@ -298,12 +298,11 @@ def goodput(
     quiet: bool,
     **link: Any,
 ) -> list[Table]:
-    given = {name: value for name, value in link.items() if value is not None}
-    check_used(given, [given["profile"]])
+    check_used(link, [link["profile"]])
     cases = [
         (
             FrameFormat(modulation=name, code_rate=None if rate == 1 else rate),
-            Link(modulation=name, snr_db=snr, **given),
+            Link(modulation=name, snr_db=snr, **link),
         )
         for name, rate, snr in product(modulation, code_rate, snr_db)
     ]
@@ -311,20 +310,19 @@ def goodput(
 
 
 def receiver(
-    model: str | None,
     backend: str,
-    effort: str | None,
     frames: int,
     threads: Sequence[int],
     chunks: Sequence[int],
     seed: int,
     quiet: bool,
+    model: str | None = None,
+    effort: str | None = None,
     **link: Any,
 ) -> list[Table]:
-    given = {name: value for name, value in link.items() if value is not None}
     if model is not None:
         spec = open_model(model).spec
         own = ("modulation", "delay_bins", "doppler_bins")
-        given = {name: getattr(spec, name) for name in own} | given
+        link = {name: getattr(spec, name) for name in own} | link
     load = functools.partial(load_for, model=model, backend=backend, effort=effort)
-    return receiver_tables(Link(**given), load, frames, threads, chunks, seed, not quiet)
+    return receiver_tables(Link(**link), load, frames, threads, chunks, seed, not quiet)

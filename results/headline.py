@@ -36,10 +36,16 @@ def table() -> str:
         (label, _runner(row), row["BER"], f"{number(row['mean_us'])} µs")
         for label, row in zip(_LINES.values(), chosen, strict=True)
     ]
+    eva = one(runs.stored("receiver-eva").rows("receiver"), refine=8, threads=1, chunk=8192)
+    micros = sum(value for key, value in eva.items() if key.endswith("(µs)"))
+    label = "The whole receiver from samples, on 3GPP's EVA at 500 km/h"
+    lines.append(
+        (label, "the C++ kernel", f"{eva['ber']:.2e}".replace("e-0", "e-"), f"{number(micros)} µs")
+    )
     cpu = runs.stored("latency").environment["cpu"]
     return (
         markdown(("Detector", "Runs in", "BER", "Mean time per frame"), lines, labels=2)
-        + f"\n\nEach BER is from the same {chosen[0]['frames']:,} frames. "
+        + f"\n\nThe detectors' BERs are from the same {chosen[0]['frames']:,} frames. "
         f"Times are for one core of this CPU: {cpu}."
     )
 

@@ -75,6 +75,32 @@ def _delay(read: Read) -> str:
     return markdown(["Delay in µs", *_RUNS.values()], lines)
 
 
+def _replay(read: Read) -> str:
+    lines = [
+        [
+            f"{row['code_rate']:.2f}" if row["code_rate"] else "No code",
+            f"{row['pace']}×",
+            f"{row['budget (ms)']:g} ms" if row["budget (ms)"] else "None",
+            f"{row['p99 (ms)']:.1f}",
+            row["shed"],
+            row["dropped"],
+            f"{row['ber']:.2e}".replace("e-0", "e-"),
+            f"{row['bler']:.1%}",
+        ]
+        for row in read("receiver-etu").rows("replay")
+    ]
+    heads = ["Code rate", "Pace", "Budget", "p99 delay (ms)", "Shed", "Dropped", "BER", "Lost"]
+    return markdown(heads, lines, labels=3)
+
+
+def _awkward(read: Read) -> str:
+    lines = [
+        [row["input"], f"{row['load']:.2f}", f"{row['vs usual']:.2f}"]
+        for row in read("receiver-eva").rows("awkward")
+    ]
+    return markdown(["Input", "CPU time over air time", "Over the first row"], lines)
+
+
 def _back_ends(read: Read) -> str:
     def cell(rows: list[Row]) -> str:
         (row,) = rows
@@ -107,4 +133,6 @@ TABLES: dict[str, Drawer] = {
     "receiver-speed": _speed,
     "receiver-stages": _stages,
     "receiver-delay": _delay,
+    "receiver-replay": _replay,
+    "receiver-awkward": _awkward,
 }

@@ -1,9 +1,11 @@
 """The whole receiver on a simulated recording: its BER against a genie's, its speed and delay."""
 
+import functools
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +21,14 @@ from otfs_runtime._progress import tracked
 from otfs_runtime._radio import load_for
 
 from ._air import SimulatedAir
+from ._awkward import awkward_table
 from ._refinement import refinement_table
+from ._replay import replay_table
 from ._report import Row, Table
 
 _ROUNDS = 5
 _LIVE_CHUNK = 128
+_CODE_RATE = 3 / 4
 
 
 class _Run(NamedTuple):
@@ -82,6 +87,15 @@ def receiver_tables(
         Table("stages", "Time per frame, summed over the threads", profile),
         _delay_table(air, receiver),
     ]
+    if receiver.estimator == "taps":
+        coded = SimulatedAir(
+            replace(frame_format, code_rate=_CODE_RATE), link, frames, seed, progress
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            tables.append(replay_table([air, coded], detectors[1]))
+            new_receiver = functools.partial(Receiver, frame_format, detectors[1])
+            tables.append(awkward_table(new_receiver, frames, seed, progress))
     if air.has_paths:
         tables.append(refinement_table(reference, link, frames, seed, progress))
     return tables

@@ -252,9 +252,10 @@ def matrix(**settings: Any) -> Any:
 def receiver(**settings: Any) -> Any:
     """Measure the whole receiver from raw samples: its BER, speed and delay.
 
-    The frames are in the default format, on the model's grid.
+    The frames are in the default format, on the model's grid. It also replays them at the air's
+    pace with a budget for delay, and times some awkward inputs.
     """
-    return _runs().receiver(**settings)
+    return _runs().receiver(**options.given(**settings))
 
 
 @bench.command()
@@ -271,7 +272,7 @@ def receiver(**settings: Any) -> Any:
 @_reporting(can_plot=False)
 def goodput(**settings: Any) -> Any:
     """Measure the receiver's block error rate and goodput against SNR, with and without a code."""
-    return _runs().goodput(**settings)
+    return _runs().goodput(**options.given(**settings))
 
 
 @bench.command()

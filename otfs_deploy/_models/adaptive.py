@@ -42,8 +42,9 @@ _MISFIT_DEVIATIONS, _PEAKY_KURTOSIS = 2, 4
 # The second try: gentle damping, no floor under the ridge, and solves that are all but exact.
 _THOROUGH_ITERATIONS, _THOROUGH_STEP = 24, (0.5, 0.5, 0.9, 0.0, 1.0)
 _THOROUGH_STEPS, _THOROUGH_TOLERANCE = 128, 1e-5
-# A frame that settles early in the long schedule of 64-QAM has LLRs that are too modest.
-_EXTRA_STRETCH_64QAM = 0.1
+# Nodes that the GNN skips have LLRs that are too bold. But a frame that settles early in the long
+# schedule of 64-QAM has LLRs that are too modest.
+_EXTRA_STRETCH, _EXTRA_STRETCH_64QAM = -0.1, 0.08
 # VAMP needs many symbols to average over. On grids this small the second try is per-node EP.
 _SMALL_GRID, _LARGEST_DENSE_GRID, _SMALL_GRID_ERRORS = 64, 128, 0.1
 # A hard frame's errors come in groups that fit the samples, so they look sure. Its LLRs end here.
@@ -67,7 +68,7 @@ def detect_adaptively(
             second = _Try(model, frame, thorough=True).run()
         best = min(best, second, key=lambda each: _surprise(model, frame, linear, each.logits))
         limit = _HARD_FRAME_LLR
-    extra = _EXTRA_STRETCH_64QAM if len(model.levels) == 8 else 0
+    extra = _EXTRA_STRETCH_64QAM if len(model.levels) == 8 else _EXTRA_STRETCH
     means, _ = model.moments(best.logits, frame.mask)
     llrs = model.final_llrs(frame, best, extra, limit)
     return model.as_bits(llrs * frame.mask), to_grid_layout(means)
@@ -125,8 +126,8 @@ class _Try:
         needed = evidence.pull.abs() + 12 * evidence.leakage.clamp(min=0)
         if t == 1:
             return margin < needed + 2
-        needed += 10 * evidence.move.abs() + (30 if self.is_stuck else 1 if t < 4 else 3)
-        return (margin < needed) | (_margin(self._last_logits) < {2: 0, 3: 3}.get(t, 6))
+        needed += 10 * evidence.move.abs() + (30 if self.is_stuck else 3 if t < 4 else 4)
+        return (margin < needed) | (_margin(self._last_logits) < {2: 0, 3: 4}.get(t, 7))
 
     def expected_errors(self, logits: Tensor) -> float:
         return float(((1 - logits.softmax(1).amax(1, keepdim=True)) * self._frame.mask).sum())

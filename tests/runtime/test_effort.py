@@ -203,3 +203,13 @@ def test_parity_judges_adaptive_effort_by_its_errors(cli):
     worse = Detector(spec, NativeBackend(spec, file.weights, 1, effort="adaptive"))
     result = parity(Detector.load(effort="fixed"), worse, Link(), 300)
     assert result.failures == ["adaptive effort adds more than 2% to the BER"]
+
+
+@pytest.mark.parametrize(
+    "link", [Link(snr_db=18), Link(modulation="qpsk", snr_db=11)], ids=["16qam", "qpsk"]
+)
+def test_large_llrs_claim_about_the_errors_that_they_have(link):
+    frames = link.simulate(1500, 6)
+    llr = detect(load(link), frames).llr * (1 - 2.0 * frames.bits)
+    large = llr[(abs(llr) > 5) & (abs(llr) < 8)]
+    assert 1 / 1.5 < (large < 0).sum() / (1 / (1 + np.exp(abs(large)))).sum() < 1.3

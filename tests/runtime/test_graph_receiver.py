@@ -81,6 +81,10 @@ def test_an_engine_drives_the_receiver(graph, tmp_path, monkeypatch):
     assert detector.backend == "tensorrt"
     assert errors(detector, sent) <= 1.1 * errors(Detector.load(effort="fixed"), sent)
     assert max(gpu.trt.sizes_run) == 16
+    coded = FrameFormat(code_rate=1 / 2)
+    sent = radio.simulated(coded, 10, snr_db=20, **CHANNELS["eva"])[0]
+    frames = list(Receiver(coded, detector).receive(sent.samples))
+    np.testing.assert_array_equal([frame.bits for frame in frames if frame.crc_ok], sent.bits)
 
 
 @pytest.mark.parametrize(

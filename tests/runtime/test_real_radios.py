@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from otfs_runtime import AccuracyWarning, FrameFormat, Link, Receiver, Transmitter
+from otfs_runtime._arrays import complex_normal
 from otfs_runtime._radio import Impairments, simulate_bursts
 
 SHAPED, FRAMES = FrameFormat(samples_per_symbol=2), 60
@@ -96,3 +97,23 @@ def test_a_pause_gives_the_whole_frames_and_harms_no_other(samples_per_symbol):
     assert [len(each) for each in parts] == [2, 2, 1]
     np.testing.assert_array_equal([frame.bits for each in parts for frame in each], bits)
     assert not receiver.flush()
+
+
+def test_echoes_that_the_pilots_mistake_count_as_noise():
+    """Four slots cannot tell these echoes' Dopplers apart, and less noise once made that worse."""
+    frame_format, rng = FrameFormat(doppler_bins=4), np.random.default_rng(0)
+    bits = rng.integers(0, 2, (20, frame_format.bits_per_frame))
+    bursts = []
+    for sent in Transmitter(frame_format).transmit(bits).reshape(20, -1):
+        padded = np.pad(sent, 40)
+        burst = padded.astype(complex)
+        for delay in rng.choice(np.arange(1, 9), 3, replace=False):
+            turns = rng.uniform(-4, 4) / 256 * np.arange(len(burst)) + rng.random()
+            burst += 0.08 * np.roll(padded, delay) * np.exp(2j * np.pi * turns)
+        bursts.append(burst)
+    clean, wrong = np.concatenate(bursts), {}
+    for snr_db in (25, 40):
+        noise = 10 ** (-snr_db / 20) * complex_normal(rng, clean.shape)
+        frames = list(Receiver(frame_format).receive(clean + noise))
+        wrong[snr_db] = (np.array([frame.bits for frame in frames]) != bits).sum()
+    assert wrong[40] <= wrong[25] + 2 < 20

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from otfs_runtime import FrameFormat
-from otfs_runtime._io.transfer import repair
+from otfs_runtime import FrameFormat, OtfsError
+from otfs_runtime._io.transfer import repair, sending
 
 LENGTH, ROOM = FrameFormat().samples_per_frame, 352
 CONTENT = np.random.default_rng(0).bytes(39 * ROOM + 7)
@@ -96,3 +96,17 @@ def test_the_level_that_the_warning_names_fits_full_scale(cli):
     lowered = np.fromfile("x.cf32", np.complex64)
     assert 0.89 < abs(lowered).max() <= 1
     np.testing.assert_allclose(lowered, usual.ravel() * 10 ** (-13 / 20), atol=1e-6)
+
+
+def test_a_file_that_changes_before_its_repair_frames_is_refused(tmp_path, monkeypatch):
+    (source := tmp_path / "in.bin").write_bytes(bytes(2000))
+    repairs = sending._repairs
+
+    def changed(*arguments):
+        source.write_bytes(b"x" * 2000)
+        yield from repairs(*arguments)
+
+    monkeypatch.setattr(sending, "_repairs", changed)
+    with pytest.raises(OtfsError, match="changed while it was being sent"):
+        sending.transmit_file(source, tmp_path / "air.cf32", FrameFormat(), repair=0.5)
+    assert not (tmp_path / "air.cf32").exists()

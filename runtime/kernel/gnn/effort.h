@@ -16,9 +16,8 @@ struct Step {
   SolveSettings solver;
 };
 
-// An iteration's row of the model's schedule, as it is for taps.
-constexpr Step adapted(Step step, bool is_first, int levels) {
-  const bool is_dense = levels == 8;
+// An iteration's row of the model's schedule, as it is for taps. 64-QAM `is_dense`.
+constexpr Step adapted(Step step, bool is_first, bool is_dense) {
   step.deviation_damping += (1 - step.deviation_damping) * (is_first ? -0.6f : 0.35f);
   step.onsager_scale *= is_first ? 1.1f : 1.035f;
   step.solver.ridge_floor *= 0.25f;
@@ -45,7 +44,7 @@ constexpr int kSmallGrid = 64, kLargestDenseGrid = 128, kNodeEpIterations = 14;
 constexpr float kNodeEpDamping = 0.15f, kSmallGridErrors = 0.1f;
 constexpr float kHardFrameLlr = 7;
 
-constexpr float extra_stretch(int levels) { return levels == 8 ? 0.1f : 0; }
+constexpr float extra_stretch(int levels) { return levels == 8 ? 0.08f : -0.1f; }
 
 // `errors` are those expected before the GNN, for kUsualBits.
 constexpr Sureness sureness(int iteration, float errors, bool is_stuck, bool starts_early) {
@@ -53,8 +52,8 @@ constexpr Sureness sureness(int iteration, float errors, bool is_stuck, bool sta
   if (errors > 150) return {errors > 220 ? 2.5f : 4, 0, 0, 0, 0};
   if (iteration < 2 && starts_early) return {6, 0, 0, 0, 0};
   if (iteration == 1) return {2, 0, 1, 12, 0};
-  const float margin = is_stuck ? 30 : iteration < 4 ? 1 : 3;
-  return {margin, 10, 1, 12, iteration == 2 ? 0.0f : iteration == 3 ? 3.0f : 6.0f};
+  const float margin = is_stuck ? 30 : iteration < 4 ? 3 : 4;
+  return {margin, 10, 1, 12, iteration == 2 ? 0.0f : iteration == 3 ? 4.0f : 7.0f};
 }
 
 }  // namespace

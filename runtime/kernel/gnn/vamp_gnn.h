@@ -65,7 +65,9 @@ class VampGnn {
               {0, 1, least, kThoroughSteps, kThoroughTolerance}};
     const float* row = model_.schedule[t];
     Step step{row[0], row[1], row[2], {row[3], row[4], least, least, 0}};
-    if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels) : step;
+    // A detection that is sure to be cut short gains nothing from 64-QAM's finer solves.
+    const bool is_short = insight_ && insight_->most_iterations && !insight_->cut_errors;
+    if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels == 8 && !is_short) : step;
     step.solver = {row[3], row[4], model_.adaptive ? least : kMatrixSteps, kMatrixSteps,
                    kMatrixTolerance};
     return step;

@@ -53,7 +53,6 @@ class Assembly:
         check_writable(path)
         self._framing, self._path = Framing(frame_format.bits_per_frame), Path(path)
         self._file_id, self._total, self._failed = file_id, 0, 0
-        self._bits = frame_format.bits_per_frame
         # The place in the spool of each index that has come. A sending with repair frames cuts the
         # file in another way, so it is kept apart.
         self._sendings: dict[bool, dict[int, int]] = {}
@@ -89,7 +88,7 @@ class Assembly:
         """
         repaired, obstacle = self._repair()
         has_repair = min(self._sendings, key=self._count_lost, default=False)
-        framing, places = Framing(self._bits, has_repair), self._sendings.get(has_repair, {})
+        framing, places = self._framing.with_repair(has_repair), self._sendings.get(has_repair, {})
         room, frames = framing.room, framing.frames_for(self._total) if places else 0
         came = sorted(index for index in places if index < frames)
         lost, target = list(self._lost(came, frames, room)), None
@@ -121,7 +120,7 @@ class Assembly:
         """The pieces that it adds, and what stopped it."""
         if not (places := self._sendings.get(True)):
             return 0, None
-        framing, before = Framing(self._bits, True), len(places)
+        framing, before = self._framing.with_repair(True), len(places)
         groups = Groups(framing.frames_for(self._total), framing.room)
         found = groups.recovered(lambda index: self._fetch(places[index], framing.room), places)
         try:
@@ -131,7 +130,7 @@ class Assembly:
         return len(places) - before, None
 
     def _count_lost(self, has_repair: bool) -> int:
-        frames = Framing(self._bits, has_repair).frames_for(self._total)
+        frames = self._framing.with_repair(has_repair).frames_for(self._total)
         return frames - sum(index < frames for index in self._sendings[has_repair])
 
     def _lost(self, came: list[int], frames: int, room: int) -> Iterator[tuple[range, range]]:

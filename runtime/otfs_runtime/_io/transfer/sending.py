@@ -76,15 +76,16 @@ def transmit_file(
         raise OtfsError(f"cannot write {target}: it is the input; choose another file")
     with ExitStack() as stack:
         file = stack.enter_context(_seekable(source))
-        total = file.seek(0, os.SEEK_END)
+        identity = identify(file)
+        total = identity[1]
         count = framing.frames_for(total)
         groups = Groups(count, framing.room) if repair else None
         extra = groups.repairs_for(repair) if groups else 0
         bar = stack.enter_context(progress_bar(count + extra, "frame", progress))
 
         def frames() -> Iterator[Array]:
-            repairs = _repairs(file, framing, groups, extra) if groups else ()
-            for bits in itertools.chain(framing.split(file), repairs):
+            repairs = _repairs(file, identity, framing, groups, extra) if groups else ()
+            for bits in itertools.chain(framing.split(file, identity), repairs):
                 yield bits
                 bar.update()
 
@@ -98,14 +99,18 @@ def transmit_file(
     return total, count + extra
 
 
-def _repairs(file: IO[bytes], framing: Framing, groups: Groups, count: int) -> Iterator[Array]:
+def _repairs(
+    file: IO[bytes], identity: tuple[int, int], framing: Framing, groups: Groups, count: int
+) -> Iterator[Array]:
     def read(index: int) -> bytes:
         file.seek(index * framing.room)
         return file.read(framing.room).ljust(framing.room, b"\0")
 
-    file_id, total = identify(file)
+    file_id, total = identity
     for index, data in groups.repairs(read, count):
         yield framing.pack(Piece(file_id, index, total, data, has_repair=True))
+    if identify(file) != identity:
+        raise OtfsError("the file changed while it was being sent")
 
 
 def _at_level(chunks: Iterable[Array], level_db: float) -> Iterator[Array]:

@@ -63,13 +63,16 @@ class Framing:
                 "use a smaller grid"
             )
 
+    def with_repair(self, has_repair: bool) -> "Framing":
+        return Framing(self._bits, has_repair)
+
     def frames_for(self, total: int) -> int:
         """An empty file takes one frame too."""
         return max(-(-total // self.room), 1)
 
-    def split(self, file: IO[bytes]) -> Iterator[Array]:
-        """The bits of each frame for the whole of a seekable file, which is read twice."""
-        file_id, total = identify(file)
+    def split(self, file: IO[bytes], identity: tuple[int, int] | None = None) -> Iterator[Array]:
+        """The bits of each frame for the whole of a seekable file, and its `identify` if known."""
+        file_id, total = identity or identify(file)
         file.seek(0)
         digest = hashlib.sha256()
         for index in range(self.frames_for(total)):
@@ -110,7 +113,7 @@ class Framing:
             start += width
         length = fields.pop("length")
         piece = Piece(**fields, data=body[start : start + length], has_repair=body[0] > 1)
-        framing = Framing(self._bits, piece.has_repair)
+        framing = self.with_repair(piece.has_repair)
         return piece if length <= framing.room and framing._fits(piece) else None
 
     def _length(self, index: int, total: int) -> int:
