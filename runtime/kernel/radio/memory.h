@@ -28,7 +28,7 @@ struct Memory {
 
   void absorb(const Memory& frame) {
     waste += ((frame.frames ? frame.waste : 1) - waste) / kFastFrames;
-    if (!frame.frames) return;
+    if (!frame.frames || frame.waste) return;
     if (std::abs(frame.turns - turns) > std::max(width, frame.width)) frames = 0;
     frames = std::min(frames + 1, kSlowFrames);
     const float slow = 1 / static_cast<float>(frames);
