@@ -168,13 +168,13 @@ bool Reader::start(Planes samples, int count, double place, float match, const M
   const bool is_probe = index % kProbe == kProbe - 1;
   report = {};
   allowance.passes = std::min(allowance.passes, settings_.passes);
-  allowance.tries_again &= memory.second_tries < kMostSecondTries;
   // Interference gives weak preambles without end, and could take any time to explain.
   if (match < kPromisingMatch && memory.waste > kMostWaste && !is_probe) {
     allowance.is_frugal = true;
     if (!settings_.code) allowance = kShedding[kDropping - 1];
   }
   routine &= allowance.tries_again || memory.frames < kProvenFrames;
+  allowance.tries_again &= memory.second_tries < kMostSecondTries;
   clock_ = now_ns();
   memory_ = memory;
   match_ = match;
