@@ -56,5 +56,13 @@ constexpr Sureness sureness(int iteration, float errors, bool is_stuck, bool sta
   return {margin, 10, 1, 12, iteration == 2 ? 0.0f : iteration == 3 ? 4.0f : 7.0f};
 }
 
+// A matrix's time goes into its products, so the GNN may as well see more nodes.
+constexpr Sureness matrix_sureness(int iteration, float errors, bool is_stuck) {
+  Sureness rule = sureness(iteration, errors, is_stuck, true);
+  if (rule.per_move && !is_stuck) rule.margin += 3;
+  rule.last_margin *= 2;
+  return rule;
+}
+
 }  // namespace
 }  // namespace otfs

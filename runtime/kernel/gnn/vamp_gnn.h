@@ -56,6 +56,10 @@ class VampGnn {
     return static_cast<float>(model_.axes) * (count > least ? count : least);
   }
 
+  // It is sure to be cut short. So it gains nothing from finer solves, and its LLRs are not those
+  // of a frame that has settled.
+  bool is_short() const { return insight_ && insight_->most_iterations && !insight_->cut_errors; }
+
   Step step(int t, bool thorough) const {
     const int least = model_.cg_steps;
     if (thorough)
@@ -65,9 +69,7 @@ class VampGnn {
               {0, 1, least, kThoroughSteps, kThoroughTolerance}};
     const float* row = model_.schedule[t];
     Step step{row[0], row[1], row[2], {row[3], row[4], least, least, 0}};
-    // A detection that is sure to be cut short gains nothing from 64-QAM's finer solves.
-    const bool is_short = insight_ && insight_->most_iterations && !insight_->cut_errors;
-    if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels == 8 && !is_short) : step;
+    if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels == 8 && !is_short()) : step;
     step.solver = {row[3], row[4], model_.adaptive ? least : kMatrixSteps, kMatrixSteps,
                    kMatrixTolerance};
     return step;
@@ -208,7 +210,8 @@ class VampGnn {
     if (model_.rounds) {
       const Messages messages{pull_, leakage_, frame_features(r_var, plain_var), features_};
       const Sureness rule =
-          sureness(t, usual_errors(), is_stuck_, thorough || model_.iterations <= 2);
+          kIsEven ? sureness(t, usual_errors(), is_stuck_, thorough || model_.iterations <= 2)
+                  : matrix_sureness(t, usual_errors(), is_stuck_);
       if (!model_.adaptive || rule.margin) {
         channel_.leakage(beliefs_.plain_var, plain_var, leakage_);
         beliefs_.correct(messages, model_.adaptive ? &rule : nullptr, watch);
@@ -241,7 +244,8 @@ class VampGnn {
     float gain = *confidence++;
     for (const float value : shared) gain += value * *confidence++;
     for (const float value : weights) gain += value * *confidence++;
-    stretch_ = clamp(gain, -0.3f, 0.5f) + (model_.adaptive ? extra_stretch(Levels) : 0);
+    stretch_ =
+        clamp(gain, -0.3f, 0.5f) + (model_.adaptive && !is_short() ? extra_stretch(Levels) : 0);
     if constexpr (kIsEven) return folded(shared);
     for (int f = 0; f < kVampFrameFeatures; ++f) channel_.spread(features[f], features_[f].plane);
     // The third is the size of the estimate's error beside the symbol, so a weak column raises it.
