@@ -78,7 +78,7 @@ def test_the_sparse_matrix_is_the_papers(taps):
     rows, values = columns(problem(np.ones((8, 6)), 0.1), taps)
     matrix = np.zeros((48, 48), complex)
     matrix[rows, np.arange(48)] = values
-    np.testing.assert_allclose(0.7 * matrix, channel_matrix(*PATHS, 8, 6, taps)[0], atol=1e-6)
+    np.testing.assert_allclose(matrix, channel_matrix(*PATHS, 8, 6, taps)[0], atol=1e-6)
 
 
 def test_exhaustive_map_lies_between_the_bound_and_the_detectors():

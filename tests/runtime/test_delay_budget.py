@@ -170,7 +170,7 @@ def test_awkward_inputs_start_few_searches_and_hide_no_later_frame(monkeypatch, 
         searches.clear()
         receiver = Receiver()
         receiver.feed(samples)
-        assert len(searches) <= {"a tone": 0, "clean 8-bit": 0}.get(name, 4), name
+        assert len(searches) <= {"a tone": 0, "clean 8-bit": 0}.get(name, 7), name
         frames = receiver.feed(sent.samples[: 20 * LENGTH] * abs(samples).max())
         late = [frame for frame in frames if frame.start > len(samples) + LENGTH]
         known = {bits.tobytes() for bits in sent.bits.astype(np.uint8)}

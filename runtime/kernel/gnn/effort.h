@@ -44,7 +44,9 @@ constexpr int kSmallGrid = 64, kLargestDenseGrid = 128, kNodeEpIterations = 14;
 constexpr float kNodeEpDamping = 0.15f, kSmallGridErrors = 0.1f;
 constexpr float kHardFrameLlr = 7;
 
-constexpr float extra_stretch(int levels) { return levels == 8 ? 0.08f : -0.1f; }
+constexpr float extra_stretch(int levels) {
+  return levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
+}
 
 // `errors` are those expected before the GNN, for kUsualBits.
 constexpr Sureness sureness(int iteration, float errors, bool is_stuck, bool starts_early) {
@@ -59,7 +61,7 @@ constexpr Sureness sureness(int iteration, float errors, bool is_stuck, bool sta
 // A matrix's time goes into its products, so the GNN may as well see more nodes.
 constexpr Sureness matrix_sureness(int iteration, float errors, bool is_stuck) {
   Sureness rule = sureness(iteration, errors, is_stuck, true);
-  if (rule.per_move && !is_stuck) rule.margin += 3;
+  if (rule.per_move && !is_stuck) rule.margin += 4, rule.per_move = 6;
   rule.last_margin *= 2;
   return rule;
 }

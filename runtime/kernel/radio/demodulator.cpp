@@ -26,7 +26,7 @@ constexpr float kMostShare = 0.9f;    // of the estimate in a mean, so errors gr
 // Changes of the channel, over the noise. Above the first, the next detection is only a draft.
 // Above the second it starts afresh, and does not resume at iteration kResume.
 constexpr float kMoving = 0.7f;
-constexpr float kRestart = 8;
+constexpr float kRestart = 5;
 constexpr int kResume = 2;
 // A draft stops after so many iterations if it then expects these errors, for kUsualBits. A pass is
 // then sure to pay, and gains more from decisions that have not yet hardened on a poor channel.

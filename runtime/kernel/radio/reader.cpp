@@ -278,7 +278,10 @@ void Reader::judge() {
     report.findings.errors = report.findings.waste = 0;
     return;
   }
-  if (!report.is_clear && claims_excess_energy()) {
+  // A quick reading with many errors has had no pass to show whether it fits.
+  const bool is_guess =
+      hints_.is_frugal && !settings_.code && report.errors > kManyErrors * data_bits_;
+  if (!report.is_clear && (is_guess || claims_excess_energy())) {
     report.errors = 0.5f * data_bits_;
     return;
   }

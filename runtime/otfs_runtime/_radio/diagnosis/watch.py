@@ -24,10 +24,10 @@ _AUDIT_SECONDS, _SURVEY_SECONDS = 0.003, 0.15  # what a budget for delay must ha
 # has settled, only an unbroken run of as many suspect ones reopens the question.
 _PROOF, _PROVEN_BURST = 6, 4.0
 _SUSPECT_RUN = 3  # suspect frames in a row that start a survey, until then
-_SCATTERED, _SCATTERED_AMONG = 4, 20  # frames. ETU makes a few in a hundred suspect.
+_SCATTERED, _SCATTERED_AMONG = 3, 16  # frames. ETU makes a few in a hundred suspect.
 _RECOVERY = 8  # sound frames in a row that end a survey's doubt
 # Frames between surveys. The first ones may have had too few frames to go by.
-_PAUSES = (2, 32, 512, 2048)
+_PAUSES = (1, 1, 2, 4, 32, 512, 2048)
 # A signal with so much of its power in this share of the band is a tone, and no frames.
 _TONE_POWER, _TONE_BAND = 0.9, 0.01
 _WINDOW = 1 << 16  # samples that a survey can look back on
@@ -200,7 +200,7 @@ class FormatWatch:
             focus = slice(0, max(12 * length, 1 << 14))
             found = self._search(samples[begin:], focus)
             self._surveyed = found or self._surveyed
-            self._surveys = min(self._surveys + (2 if found else 1), len(_PAUSES))
+            self._surveys = min(self._surveys + (5 if found else 1), len(_PAUSES))
             self._next_survey = self._frames + _PAUSES[self._surveys - 1]
 
     @property
