@@ -1,0 +1,6 @@
+"""The detector in Triton. One thread block detects a frame, from the graph's inputs to its outputs.
+
+Every function takes `s`, the `Sizes` that the kernel is compiled for. A frame's signals stay in
+registers. Threads exchange values through the block's scratch memory, so a barrier must part a
+store from any other access to its addresses.
+"""
