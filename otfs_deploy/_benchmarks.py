@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 from otfs_bench import Point, Table, sweep
@@ -13,6 +12,7 @@ from otfs_bench._calibration import calibration
 from otfs_bench._engines import engine_table
 from otfs_bench._flops import flops_tables
 from otfs_bench._goodput import goodput_table
+from otfs_bench._kernels import kernel_table
 from otfs_bench._latency import Case, latency_table, measure_latency
 from otfs_bench._matrix_link import MatrixLink
 from otfs_bench._matrix_speed import matrix_table
@@ -29,8 +29,8 @@ from otfs_runtime._progress import progress_bar
 from otfs_runtime._radio import load_for
 from otfs_runtime._signal import MAX_ANTENNAS, check_used, tap_link_settings, unused_settings
 
-from ._catalog import expand, exported, fingerprint, open_detector, split
-from ._extras import has_torch
+from ._catalog import engine_of, expand, exported, fingerprint, open_detector, spec_of, split
+from ._extras import has_torch, need_torch
 
 _Grid = tuple[int, int]
 _SWEPT = (
@@ -131,7 +131,20 @@ def flops(
     return [*tables, engine_table(files, not quiet)]
 
 
+def kernel(models: Sequence[str], seed: int, quiet: bool) -> list[Table]:
+    return [kernel_table({name: open_graph(name) for name in models}, seed, not quiet)]
+
+
+def gpu(model: str, batch: int, seconds: float, seed: int, quiet: bool) -> list[Table]:
+    need_torch("bench gpu")
+    from ._gpu_benchmark import gpu_table
+
+    return [gpu_table(model, batch, seconds, seed, not quiet)]
+
+
 def _fastest_twin(name: str, link: Link) -> str:
+    if engine_of(name):
+        return name
     model = split(name)[0]
     is_same = open_detector(model, link).effort == open_detector(name, link).effort
     return model if is_same else f"{model}@native-fixed"
@@ -165,8 +178,7 @@ def latency(
 ) -> list[Table]:
     snrs = snr_db or [WORKING_SNR_DB[modulation]]
     # A user's graph of taps is timed as it is. Given paths, it would be exported again for those.
-    files = [model for name in detectors or () if Path(model := split(name)[0]).is_file()]
-    forms = {(spec.max_taps, spec.wrap) for spec in (open_graph(each).spec for each in files)}
+    forms = {(spec.max_taps, spec.wrap) for spec in map(spec_of, detectors or ()) if spec}
     if not taps and len(forms) == 1 and (form := forms.pop())[0]:
         taps, wrap = [form[0]], [form[1]]
     links = [

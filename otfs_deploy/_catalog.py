@@ -10,17 +10,24 @@ from typing import NamedTuple
 
 from otfs_bench._baselines import BASELINES, ONLY_BY_NAME, baseline
 from otfs_bench._openvino import openvino_detector
-from otfs_runtime import Detector, Link, OtfsError, backend_status
-from otfs_runtime._backends import BACKENDS, NativeBackend, open_backend, status_of, usual_effort
+from otfs_runtime import Detector, Link, ModelSpec, OtfsError, backend_status
+from otfs_runtime._backends import (
+    BACKENDS,
+    INTERPRETED,
+    NativeBackend,
+    open_backend,
+    status_of,
+    usual_effort,
+)
 from otfs_runtime._errors import check_choice, unknown
-from otfs_runtime._model import FAMILIES, ModelFile, open_graph
+from otfs_runtime._model import FAMILIES, FUSED, EngineFile, ModelFile, open_graph, open_model
 
 from ._extras import has_torch, need_torch
 from ._shipped import LEARNED_BASELINES
 
 _GNN_OFF = "vamp"
 NAMES = (*FAMILIES, _GNN_OFF, *LEARNED_BASELINES, *BASELINES)
-_FIXED = "-fixed"
+_FIXED, _CHECKPOINT = "-fixed", ".safetensors"
 _NATIVE = [
     f"native{kind}{effort}"
     for kind in ("", "-avx512", "-avx2", "-portable")
@@ -47,15 +54,34 @@ def expand(names: Iterable[str]) -> list[str]:
             expanded += expand(f"{family}@all" for family in FAMILIES)
             expanded += [each for each in NAMES if each not in (*FAMILIES, *ONLY_BY_NAME)]
         elif name.endswith("@all"):
-            backends = [each.name for each in backend_status() if each.available] + [
-                "torch"
-            ] * has_torch()
-            if "native" in backends and name.startswith(_GNN_OFF):
-                backends.insert(1, "native" + _FIXED)
-            expanded += [name.removesuffix("all") + backend for backend in backends]
+            expanded += [f"{split(name)[0]}@{each}" for each in _backends_for(split(name)[0])]
         else:
             expanded.append(name)
     return list(dict.fromkeys(expanded))
+
+
+def _backends_for(model: str) -> list[str]:
+    if engine := engine_of(model):
+        return [engine.backend]
+    backends = [each.name for each in backend_status() if each.available] + ["torch"] * has_torch()
+    spec = spec_of(model)
+    is_vamp = model.startswith(_GNN_OFF) if spec is None else spec.family == "vamp-gnn"
+    if "native" in backends and is_vamp:
+        backends.insert(1, "native" + _FIXED)
+    return [each for each in backends if each != INTERPRETED and (is_vamp or each != FUSED)]
+
+
+def engine_of(name: str) -> EngineFile | None:
+    """The engine file in a detector's name, if it has one."""
+    model = Path(split(name)[0])
+    is_exported = model.is_file() and model.suffix != _CHECKPOINT
+    return file if is_exported and isinstance(file := open_model(model), EngineFile) else None
+
+
+def spec_of(name: str) -> ModelSpec | None:
+    """That of the file in a detector's name, if it has one."""
+    model = split(name)[0]
+    return (engine_of(name) or _read(model)).spec if Path(model).is_file() else None
 
 
 def split(name: str) -> tuple[str, str]:
@@ -91,9 +117,12 @@ def _open(name: str, wanted: _Wanted, threads: int, _modified: int) -> Detector:
         raise OtfsError(f"detector: {model} runs in NumPy, and takes no back end")
     if model not in NAMES and not Path(model).suffix:
         raise unknown("detector", model, NAMES)
+    if engine := engine_of(model):
+        _check_engine(model, engine.spec, wanted)
+        return Detector.load(model, backend, threads)
     if backend == "auto" and status_of("native").available:
         backend = "native"
-    file = _graph(model, wanted, needs_graph=not backend.startswith(("native", "torch")))
+    file = _graph(model, wanted, needs_graph=not backend.startswith(("native", "torch", FUSED)))
     if file.spec.modulation != wanted.modulation:
         raise OtfsError(f"detector: {model} is for {file.spec.modulation}, not {wanted.modulation}")
     if backend.startswith("torch"):
@@ -112,6 +141,26 @@ def _open(name: str, wanted: _Wanted, threads: int, _modified: int) -> Detector:
     return Detector(file.spec, open_backend(backend, file, file.spec, threads))
 
 
+def _check_engine(model: str, spec: ModelSpec, wanted: _Wanted) -> None:
+    """An engine cannot be made again for another link, as a model can."""
+    own = (spec.modulation, f"{spec.delay_bins}x{spec.doppler_bins}", spec.antennas)
+    asked = (wanted.modulation, "{}x{}".format(*wanted.grid), wanted.antennas)
+    for flag, ours, theirs in zip(("modulation", "grid", "antennas"), own, asked, strict=True):
+        if ours != theirs:
+            raise OtfsError(f"detector: {model} is an engine for --{flag} {ours}, not {theirs}")
+
+
+def _read(source: str) -> ModelFile:
+    """A checkpoint has weights, and no graph."""
+    if Path(source).suffix != _CHECKPOINT and source.rpartition("-")[0] not in LEARNED_BASELINES:
+        return open_graph(source)
+    need_torch(source)
+    from ._checkpoint import Checkpoint
+
+    learned = Checkpoint.load(source).model
+    return ModelFile(Path(source), b"", learned.spec, {}, learned.stored_weights(), "")
+
+
 def _graph(model: str, wanted: _Wanted, needs_graph: bool) -> ModelFile:
     """A model at the wanted size. Unless `needs_graph`, only its spec and weights are right."""
     source = (
@@ -119,18 +168,9 @@ def _graph(model: str, wanted: _Wanted, needs_graph: bool) -> ModelFile:
         if model in NAMES
         else model
     )
-    if model in LEARNED_BASELINES:
-        if wanted.modulation not in ("qpsk", "16qam"):
-            raise OtfsError(
-                f"detector: {model} is trained for qpsk and 16qam only, as in the paper"
-            )
-        need_torch(model)
-        from ._checkpoint import Checkpoint
-
-        learned = Checkpoint.load(source).model
-        file = ModelFile(Path(source), b"", learned.spec, {}, learned.stored_weights(), "")
-    else:
-        file = open_graph(source)
+    if model in LEARNED_BASELINES and wanted.modulation not in ("qpsk", "16qam"):
+        raise OtfsError(f"detector: {model} is trained for qpsk and 16qam only, as in the paper")
+    file = _read(source)
     spec = file.spec.resized(wanted.grid, max(wanted.paths, file.spec.max_paths), wanted.antennas)
     if wanted.taps is None or wanted.taps > (spec.max_taps or 0) or wanted.wrap != spec.wrap:
         spec = dataclasses.replace(spec, max_taps=wanted.taps, wrap=wanted.wrap)

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from otfs_runtime._model import OUTPUTS, EngineFile, frame_shapes, open_model, tensor_dtype
+from otfs_runtime._backends import Plan
+from otfs_runtime._model import FUSED, OUTPUTS, EngineFile, frame_shapes, open_model, tensor_dtype
 
 from ._extras import need_torch
 
@@ -27,7 +28,11 @@ def describe(source: str) -> dict[str, Any]:
             "built with": f"{model.library} {model.library_version}",
             "built from": model.source,
         }
-        return {"kind": "TensorRT engine"} | facts | built | {"batch": f"1 to {model.max_batch}"}
+        kind = "TensorRT engine"
+        if model.library == FUSED:
+            kind, built["built with"] = "fused engine", f"Triton {model.library_version}"
+            built["capabilities"] = ", ".join(Plan.parse(model.plan).codes)
+        return {"kind": kind} | facts | built | {"batch": f"1 to {model.max_batch}"}
     sizes = {
         "shaped for": model.target,
         "graph nodes": model.operators().total(),

@@ -79,8 +79,14 @@ def as_adaptive_detector(model: VampGnn) -> Detector:
 
 
 def _compiled(model: UnrolledDetector) -> Callable[..., Any]:
-    """`torch.compile` cannot follow the NumPy that builds the model's constants, so it is given
-    a traced graph for each shape of input."""
+    return traced(model, lambda graph, _: torch.compile(graph, dynamic=False))
+
+
+def traced(
+    model: UnrolledDetector, finish: Callable[..., Callable[..., Any]]
+) -> Callable[..., Any]:
+    """`model.detect`, traced for each shape of input. Neither `torch.compile` nor a CUDA graph can
+    follow the NumPy that builds its constants. `finish` takes a trace, and its example."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
     graphs: dict[tuple[Any, ...], Callable[..., Any]] = {}
@@ -90,8 +96,8 @@ def _compiled(model: UnrolledDetector) -> Callable[..., Any]:
         if form not in graphs:
             with torch.inference_mode(False), torch.no_grad():
                 example = {name: tensor.clone() for name, tensor in tensors.items()}
-                traced = make_fx(lambda inputs: model.detect(inputs, wrap))(example)
-            graphs[form] = torch.compile(traced, dynamic=False)
+                trace = make_fx(lambda inputs: model.detect(inputs, wrap))(example)
+                graphs[form] = finish(trace, example)
         return graphs[form](tensors)
 
     return forward

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import tempfile
 import time
 from collections.abc import Iterator
@@ -10,41 +9,35 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_bench._parity import WORKING_SNR_DB, Parity, compare, detect_frames, parity
+from otfs_bench._parity import Parity, compare, detect_frames, parity, working_link
 from otfs_bench._reference_file import ReferenceFile, saving
 from otfs_bench._report import environment
 from otfs_export import build_engine
-from otfs_runtime import Detector, Link, ModelSpec, OtfsError, backend_status
-from otfs_runtime._backends import can_resize, find_library, usual_effort
+from otfs_runtime import Detector, Link, ModelSpec, OtfsError
+from otfs_runtime._backends import (
+    BACKENDS,
+    INTERPRETED,
+    can_resize,
+    check_fused_takes,
+    find_library,
+    status_of,
+    usual_effort,
+)
 from otfs_runtime._files import StrPath, check_output
-from otfs_runtime._model import EngineFile, open_graph, open_model
-from otfs_runtime._signal import tap_link_settings
+from otfs_runtime._model import FUSED, SHIPPED_NAMES, EngineFile, open_graph, open_model
 
 from ._extras import has_torch, need_torch
 from ._loopback import loop_back
 
 _REFERENCE = "onnxruntime"  # where torch is absent
-
-
-def working_link(spec: ModelSpec, paths: int | None = None, snr_db: float | None = None) -> Link:
-    """The paper's channel as a model takes it, at an SNR where errors are few but not rare."""
-    usual_snr_db = WORKING_SNR_DB[spec.modulation] - round(15 * math.log10(spec.antennas))
-    return Link(
-        modulation=spec.modulation,
-        delay_bins=spec.delay_bins,
-        doppler_bins=spec.doppler_bins,
-        paths=min(4, spec.max_paths, spec.max_taps or spec.delay_bins) if paths is None else paths,
-        snr_db=usual_snr_db if snr_db is None else snr_db,
-        antennas=spec.antennas,
-        **(tap_link_settings(spec.max_taps, spec.wrap) if spec.max_taps else {}),
-    )
+_FRAMES, _INTERPRETED_FRAMES = 1000, 16
 
 
 def check_parity(
     model: StrPath,
     backend: str,
     *,
-    frames: int,
+    frames: int | None = None,
     paths: int | None = None,
     snr_db: float | None = None,
     seed: int = 0,
@@ -82,15 +75,20 @@ def check_parity(
                 progress=progress,
             )
     candidate, opened = Detector.load(model, backend), open_model(model)
-    if isinstance(opened, EngineFile):
-        beside = Path(model).with_name(opened.source)
-        source = source or (beside if beside.exists() else Path(opened.source).stem)
-        if open_graph(source).checksum != opened.source_checksum:
-            raise OtfsError(f"source: {source} is not the model that {model} was built from")
-    else:
-        source = model
+    source = _source_of(opened, model, source) if isinstance(opened, EngineFile) else model
     link = working_link(candidate.spec, paths, snr_db)
+    if frames is None:
+        frames = _INTERPRETED_FRAMES if backend == INTERPRETED else _FRAMES
     return _both_efforts(candidate, source, link, frames, seed, progress, save)
+
+
+def _source_of(engine: EngineFile, path: StrPath, given: StrPath | None = None) -> StrPath:
+    """An engine's ONNX file. By default that lies beside it, or is shipped."""
+    beside, stem = Path(path).with_name(engine.source), Path(engine.source).stem
+    source = given or (stem if stem in SHIPPED_NAMES and not beside.exists() else beside)
+    if open_graph(source).checksum != engine.source_checksum:
+        raise OtfsError(f"source: {source} is not the model that {path} was built from")
+    return source
 
 
 def check_saved_parity(model: StrPath, backend: str, path: StrPath) -> Parity:
@@ -160,11 +158,16 @@ class Step:
 def check_setup(model: str, folder: Path, frames: int, required: tuple[str, ...]) -> Iterator[Step]:
     """Export, build, compare, receive and time, as far as this machine allows.
 
-    A back end that cannot run here is skipped, unless it is `required`.
+    A back end that cannot run here is skipped, unless it is `required`. So is the interpreter. An
+    engine file is checked on its own back end alone.
     """
     facts = environment()
     versions = ", ".join(f"{name} {version}" for name, version in facts["versions"].items())
     yield Step("machine", "ok", f"{facts['cpu']}; {versions}")
+    if Path(model).suffix != ".safetensors" and isinstance(opened := open_model(model), EngineFile):
+        for name in dict.fromkeys((opened.backend, *required)):
+            yield _try_backend(name, model, _source_of(opened, model), frames)
+        return
     source = for_engine = model
     if has_torch() and Path(model).suffix != ".onnx":
         from ._export import export
@@ -186,14 +189,24 @@ def check_setup(model: str, folder: Path, frames: int, required: tuple[str, ...]
     engine = folder / f"{open_graph(source).path.stem}.engine"
     built = _build(for_engine, engine, "tensorrt" in required)
     yield built
-    for status in backend_status():
-        if not status.available:
-            yield Step(
-                status.name, "FAILED" if status.name in required else "skipped", status.detail
-            )
+    for name in BACKENDS:
+        if name == INTERPRETED and name not in required:
+            yield Step(name, "skipped", f"it is slow; `parity --backend {name}` checks it")
+        elif reason := _why_not(name, open_graph(source).spec):
+            yield Step(name, "FAILED" if name in required else "skipped", reason)
         else:
-            target = engine if status.name == "tensorrt" and built.outcome == "ok" else source
-            yield _try_backend(status.name, target, source, frames)
+            target = engine if name == "tensorrt" and built.outcome == "ok" else source
+            yield _try_backend(name, target, source, frames)
+
+
+def _why_not(backend: str, spec: ModelSpec) -> str | None:
+    try:
+        if backend == FUSED:
+            check_fused_takes(spec)
+    except OtfsError as error:
+        return str(error)
+    status = status_of(backend)
+    return None if status.available else status.detail
 
 
 def _build(source: StrPath, engine: Path, required: bool) -> Step:

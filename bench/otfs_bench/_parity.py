@@ -1,17 +1,18 @@
 """Compare two back ends on the same frames."""
 
 import dataclasses
+import math
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from otfs_runtime import Detector, Link
+from otfs_runtime import Detector, Link, ModelSpec
 from otfs_runtime._arrays import Array
 from otfs_runtime._errors import check_count
 from otfs_runtime._model import batch_for
 from otfs_runtime._progress import progress_bar
-from otfs_runtime._signal import AnyChannel, gaussian_prior
+from otfs_runtime._signal import AnyChannel, gaussian_prior, tap_link_settings
 
 # The SNRs at which each modulation's BER is a few in a thousand on the paper's channel.
 WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "bpsk": 9.0}
@@ -20,6 +21,20 @@ WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "bpsk": 9.0}
 _TOLERANCES = {"fp32": (1e-4, 0.01, 1e-3), "fp16": (1e-3, 0.05, 2e-2)}
 _ADAPTIVE_BER = 0.02  # the share by which adaptive effort may add to the errors
 _SLACK_BITS = 3  # so that a short run does not fail on one bit
+
+
+def working_link(spec: ModelSpec, paths: int | None = None, snr_db: float | None = None) -> Link:
+    """The paper's channel as a model takes it, at an SNR where errors are few but not rare."""
+    usual_snr_db = WORKING_SNR_DB[spec.modulation] - round(15 * math.log10(spec.antennas))
+    return Link(
+        modulation=spec.modulation,
+        delay_bins=spec.delay_bins,
+        doppler_bins=spec.doppler_bins,
+        paths=min(4, spec.max_paths, spec.max_taps or spec.delay_bins) if paths is None else paths,
+        snr_db=usual_snr_db if snr_db is None else snr_db,
+        antennas=spec.antennas,
+        **(tap_link_settings(spec.max_taps, spec.wrap) if spec.max_taps else {}),
+    )
 
 
 @dataclass(frozen=True)
@@ -154,7 +169,8 @@ def compare(reference: str, parts: Iterable[Compared], candidate: Detector) -> P
     """A GPU library picks its kernels by the batch size, and can be wrong at one size alone. So the
     first frames are compared again at each size."""
     counts, by_batch = _Differences(reference, candidate), {}
-    sizes = candidate._abilities.batch_sizes or sorted({1, candidate._backend.max_batch})
+    if (sizes := candidate._abilities.batch_sizes) is None:
+        sizes = tuple(sorted({1, candidate._backend.max_batch}))
     for index, part in enumerate(parts):
         counts.add(part)
         for size in sizes if index == 0 and candidate.effort == "fixed" else ():

@@ -20,7 +20,7 @@ from ._fields import OBJECT, TEXT, WHOLE, check_fields
 FORMAT_VERSION = 1
 _PACKAGES = (
     "otfs-deploy numpy scipy torch onnxruntime onnxruntime-gpu openvino tensorrt tensorrt-rtx "
-    "sionna sionna-no-rt"
+    "triton sionna sionna-no-rt"
 )
 
 _ROW_DEPTH = 4  # in a report, its tables, a table and its rows

@@ -1,4 +1,4 @@
-"""A torch detector to one self-contained ONNX file, and that file to a TensorRT engine."""
+"""A torch detector to one self-contained ONNX file, and that file to an engine."""
 
 from ._engine import build_engine
 from ._onnx import export_onnx

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from otfs_runtime._files import check_output
 from otfs_runtime._signal import MAX_STREAMS, PROFILES, WRAPS
@@ -24,11 +25,12 @@ def bench() -> None:
 
     \b
     A detector is NAME or NAME@BACKEND, or `all`.
-    NAME: vamp-gnn, amp-gnn, vamp (the GNN off), FILE.onnx, ep, lmmse, mfb, or the paper's
+    NAME: vamp-gnn, amp-gnn, vamp (the GNN off), a model's file, ep, lmmse, mfb, or the paper's
       mp, amp, gnn, amp-gnn-paper, amp-gnn-v1 and amp-gnn-v2.
       `all` leaves out three more: mrc, which needs --guard slot-zp, and ep-node and gibbs,
       which take seconds per frame.
-    BACKEND: native, native-avx2, native-portable, onnxruntime, cuda, tensorrt, torch,
+      An engine file gives the defaults of --modulation, --grid, --antennas and --guard.
+    BACKEND: native, native-avx2, native-portable, onnxruntime, fused, tensorrt, cuda, torch,
       torch-compile, openvino, or `all` that a Detector or torch can run here.
       A native one may end in -fixed, for fixed effort.
     """
@@ -76,6 +78,27 @@ def _runs() -> Any:
     from .. import _benchmarks
 
     return _benchmarks
+
+
+def _for_engines(settings: dict[str, Any]) -> dict[str, Any]:
+    """`settings`, with the first engine's own values in place of the defaults."""
+    from .._catalog import engine_of
+
+    engine = next(filter(None, map(engine_of, settings["detectors"] or ())), None)
+    if engine is None:
+        return settings
+    spec, context = engine.spec, click.get_current_context()
+    own = {
+        "modulation": spec.modulation,
+        "grid": (spec.delay_bins, spec.doppler_bins),
+        "antennas": spec.antennas,
+        "guard": f"{spec.wrap}-cp",
+    }
+    return settings | {
+        each.name: (own[each.name],) if isinstance(each.type, options.Values) else own[each.name]
+        for each in context.command.params
+        if each.name in own and context.get_parameter_source(each.name) == ParameterSource.DEFAULT
+    }
 
 
 _sweeping = options.together(
@@ -128,7 +151,7 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
 @_reporting()
 def ber(**settings: Any) -> Any:
     """Sweep the BER of several detectors on the same frames. A killed sweep resumes."""
-    return _runs().ber(**settings)
+    return _runs().ber(**_for_engines(settings))
 
 
 @bench.command()
@@ -169,6 +192,28 @@ def flops(**settings: Any) -> Any:
 
 
 @bench.command()
+@click.option("--models", type=_NAMES, default="vamp-gnn-16qam", help="As for flops.")
+@options.seed
+@options.quiet
+@_reporting(can_plot=False)
+def kernel(**settings: Any) -> Any:
+    """Count the fused GPU kernel's instructions, and estimate its speed. This needs no GPU."""
+    return _runs().kernel(**settings)
+
+
+@bench.command()
+@click.option("--model", default="vamp-gnn-16qam", help="A shipped name or an ONNX file.")
+@click.option("--batch", type=click.IntRange(1, 1 << 16), default=4096, help="Frames in a call.")
+@click.option("--seconds", type=click.FloatRange(0.01, 1e5), default=2.0, help="For each figure.")
+@options.seed
+@options.quiet
+@_reporting(can_plot=False)
+def gpu(**settings: Any) -> Any:
+    """Time each GPU back end from device memory, beside torch on that GPU and one CPU core."""
+    return _runs().gpu(**settings)
+
+
+@bench.command()
 @click.option(
     "--detectors",
     type=_NAMES,
@@ -199,7 +244,7 @@ def flops(**settings: Any) -> Any:
 @_reporting()
 def latency(**settings: Any) -> Any:
     """Time detect, with all cases taking turns, and break the native kernel's time into stages."""
-    return _runs().latency(**settings)
+    return _runs().latency(**_for_engines(settings))
 
 
 @bench.command()
@@ -215,7 +260,7 @@ def latency(**settings: Any) -> Any:
 @_reporting(can_plot=False)
 def llr(**settings: Any) -> Any:
     """Set the error rate that LLRs claim against the one observed."""
-    return _runs().llr(**settings)
+    return _runs().llr(**_for_engines(settings))
 
 
 @bench.command()

@@ -12,10 +12,19 @@ from click.core import ParameterSource
 
 import otfs_deploy
 from otfs_export import build_engine
+from otfs_export._engine import BUILDERS, check_builder
 from otfs_runtime import FrameFormat, OtfsError, backend_status
-from otfs_runtime._backends import BACKENDS, DEFAULT_MAX_BATCH, LIBRARIES, find_library
+from otfs_runtime._backends import BACKENDS, CAPABILITIES, DEFAULT_MAX_BATCH
 from otfs_runtime._files import check_output, check_writable
-from otfs_runtime._model import FAMILIES, MAX_BATCH, PRECISIONS, SHIPPED_NAMES, TARGETS, open_graph
+from otfs_runtime._model import (
+    FAMILIES,
+    FUSED,
+    MAX_BATCH,
+    PRECISIONS,
+    SHIPPED_NAMES,
+    TARGETS,
+    open_graph,
+)
 from otfs_runtime._signal import LINK_GUARDS, PROFILES, WRAPS
 
 from .._describe import describe
@@ -25,8 +34,23 @@ from . import options
 from .signal_options import check_rolloff, format_fields, format_options, guard
 
 _BATCH = click.IntRange(1, MAX_BATCH)
-_max_batch = click.option(
-    "--max-batch", type=_BATCH, default=DEFAULT_MAX_BATCH, help="The engine's largest batch."
+_engine_options = options.together(
+    click.option(
+        "--library",
+        type=click.Choice(BUILDERS),
+        help="What builds the engine.  [default: the first TensorRT that is installed]",
+    ),
+    click.option(
+        "--capability",
+        "capabilities",
+        type=options.Values(click.Choice(list(CAPABILITIES))),
+        help=f"fused: the GPUs to compile for.  [default: {','.join(CAPABILITIES)}]",
+    ),
+    click.option(
+        "--max-batch",
+        type=_BATCH,
+        help=f"The engine's largest batch.  [default: {DEFAULT_MAX_BATCH}, or for fused 64 MB]",
+    ),
 )
 _idi_taps = click.option(
     "--idi-taps",
@@ -103,39 +127,41 @@ def train(
     default="fp32",
     help="The precision of the GNN's layers.",
 )
-@click.option("--engine", is_flag=True, help="Also build FILE.engine with TensorRT.")
+@click.option("--engine", is_flag=True, help="Also build FILE.engine.")
 @click.option(
     "--target",
     type=click.Choice(TARGETS),
-    help="The runtime to shape the graph for.  [default: tensorrt with --engine, or onnxruntime]",
+    help="The runtime to shape the graph for.  [default: onnxruntime, unless TensorRT builds]",
 )
-@_max_batch
+@_engine_options
 @click.option(
     "--for-receiver", is_flag=True, help="Make the graph that `receive` needs for the flags below."
 )
 @format_options
 @guard
-def export(
-    model: str, output: str, engine: bool, max_batch: int, for_receiver: bool, **changes: Any
-) -> None:
+def export(model: str, output: str, engine: bool, for_receiver: bool, **changes: Any) -> None:
     """Unroll MODEL, a shipped name or a checkpoint, into one ONNX graph.
 
     With --for-receiver, give the frame format's flags as you give them to `receive`. Without it,
     --grid is the only one of those that applies.
     """
     check_output(output, (".onnx",))
+    building = {key: changes.pop(key) for key in ("library", "capabilities", "max_batch")}
     changes |= _take_format(model, for_receiver, changes)
-    changes["target"] = changes["target"] or ("tensorrt" if engine else TARGETS[0])
+    by_tensorrt = engine and building["library"] != FUSED
+    changes["target"] = changes["target"] or ("tensorrt" if by_tensorrt else TARGETS[0])
     engine_path = Path(output).with_suffix(".engine") if engine else None
     if engine_path:
-        find_library()
+        check_builder(building["library"], building["capabilities"] or ())
         check_writable(engine_path)
+    elif building["library"] or building["capabilities"]:
+        raise click.UsageError("--library and --capability need --engine")
     otfs_deploy.export(model, output, **changes)
     click.echo(f"wrote {output}, checked against torch")
     if changes["iterations"] or changes["idi_taps"] is not None:
         click.echo(f"these settings change the BER; measure it with: {_ber_command(output)}")
     if engine_path:
-        _build(output, engine_path, max_batch=max_batch)
+        _build(output, engine_path, **building)
 
 
 def _take_format(model: str, for_receiver: bool, keys: dict[str, Any]) -> dict[str, Any]:
@@ -159,7 +185,7 @@ def _take_format(model: str, for_receiver: bool, keys: dict[str, Any]) -> dict[s
 
 def _ber_command(file: str) -> str:
     """The shell command that sets an exported model against EP, on frames that it takes."""
-    from .._verify import working_link
+    from otfs_bench._parity import working_link
 
     link = working_link(open_graph(file).spec)
     detectors = shlex.quote(file.replace(",", "\\,") + ",ep")
@@ -174,21 +200,20 @@ def _ber_command(file: str) -> str:
 @click.command()
 @click.argument("model")
 @click.option("--output", "-o", help="[default: MODEL with the ending .engine]")
-@_max_batch
-@click.option("--opt-batch", type=_BATCH, default=1, help="The batch to tune for.")
-@click.option("--library", type=click.Choice(LIBRARIES), help="[default: the first installed]")
+@_engine_options
+@click.option("--opt-batch", type=_BATCH, default=1, help="The batch that TensorRT tunes for.")
 @click.option("--bare", is_flag=True, help="Write only TensorRT's plan, for trtexec or C++.")
 def build(model: str, output: str | None, **settings: Any) -> None:
-    """Build a TensorRT engine from MODEL, an ONNX file or a shipped name."""
+    """Build an engine for a GPU from MODEL, an ONNX file or a shipped name."""
     ending = ".plan" if settings["bare"] else ".engine"
     target = model.removesuffix(".onnx") + ending if output is None else output
     _build(model, target, **settings)
 
 
 def _build(model: str, output: str | Path, **settings: Any) -> None:
-    size = build_engine(model, output, **settings)
+    size = build_engine(model, output, progress=True, **options.given(**settings))
     click.echo(f"wrote {output}: {size}")
-    if open_graph(model).target != "tensorrt":
+    if settings["library"] != FUSED and open_graph(model).target != "tensorrt":
         click.echo("Note: an export with --target tensorrt makes about half the layers", err=True)
 
 
@@ -209,7 +234,9 @@ def info(model: str | None) -> None:
 @click.command()
 @click.argument("model")
 @options.backend
-@click.option("--frames", type=options.COUNT, default=1000, help="Frames to compare on.")
+@click.option(
+    "--frames", type=options.COUNT, help="Frames to compare on.  [default: 1000; fused-cpu: 16]"
+)
 @click.option("--paths", type=int, help="Paths in each channel.  [default: 4]")
 @click.option("--snr-db", type=float, help="Es/N0.  [default: 9, 12, 20 or 26, by modulation]")
 @click.option("--source", help="An engine's ONNX file, if it is not beside it.")
@@ -263,7 +290,7 @@ def check(model: str, output: str | None, frames: int, require: tuple[str, ...])
             outcomes[step.name] = step.outcome
     if failed := [name for name, outcome in outcomes.items() if outcome == "FAILED"]:
         raise OtfsError(f"failed: {', '.join(failed)}")
-    if all(outcomes[name] != "ok" for name in BACKENDS):
+    if all(outcomes.get(name) != "ok" for name in BACKENDS):
         raise OtfsError("no back end works here")
 
 

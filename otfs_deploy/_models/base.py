@@ -104,7 +104,7 @@ class UnrolledDetector(nn.Module):
 
     def prior_logits(self, prior: Tensor) -> Tensor:
         """The levels' log-probabilities, less a constant, for bits with these LLRs."""
-        signs = torch.tensor(0.5 - self.qam.labels).to(prior)
+        signs = torch.tensor(0.5 - self.qam.labels, dtype=prior.dtype, device=prior.device)
         return mix(signs, by_level(bounded_prior(prior)))
 
     def squared_distances(self, estimate: Tensor) -> Tensor:
@@ -153,7 +153,8 @@ class UnrolledDetector(nn.Module):
     def bit_llrs(self, logits: Tensor, mask: Tensor) -> Tensor:
         """[B, bits per axis, M, 2N] on the mask's grid, bounded near ±MAX_LLR."""
         ones = self.qam.labels.T
-        select = torch.tensor(np.concatenate([1 - ones, ones])).to(logits)
+        both = np.concatenate([1 - ones, ones])
+        select = torch.tensor(both, dtype=logits.dtype, device=logits.device)
         zero, one = mix(select, _weights(logits)).log().split(len(ones), level_axis())
         return on_grid(zero - one, mask)
 

@@ -30,6 +30,7 @@ from ._signal import (
     check_prior,
     sent_shape,
 )
+from ._tensors import Tensors, run_on_cpu, run_on_gpu
 
 _BIT, _LLR, _SYMBOL = np.dtype(np.uint8), np.dtype(np.float32), np.dtype(np.complex64)
 
@@ -68,32 +69,41 @@ class Detector:
         max_paths: int | None = None,
         antennas: int | None = None,
         effort: str | None = None,
+        device: int | None = None,
     ) -> "Detector":
         """Load a shipped model by name, an exported `.onnx` file or an engine file.
 
         Args:
             model: a path, or a shipped name such as "vamp-gnn-qpsk".
-            backend: "native", "onnxruntime", "cuda" or "tensorrt". If that back end cannot run,
-                loading raises. "auto" takes "tensorrt" for an engine file. For other files it
-                takes "native", or "onnxruntime" with a warning if "native" cannot run.
+            backend: "native", "onnxruntime", "fused", "tensorrt", "cuda" or "fused-cpu". If that
+                back end cannot run, loading raises. "auto" takes an engine file's own. For other
+                files it takes "native", or "onnxruntime" with a warning if "native" cannot run.
             threads: how many CPU threads share the frames of a batch.
             grid, max_paths, antennas: replace the file's values. `grid` is (M, N). Only "native"
                 can do that, because a graph is exported for one size.
             effort: "adaptive" spends on each frame and symbol what it needs, and is the default
                 for `vamp-gnn` on "native". "fixed" is the graph's arithmetic, which the other
                 back ends and `amp-gnn` always use.
+            device: the index of a GPU, for a back end that runs on one. By default it is CUDA's
+                current device.
         """
         opened = open_model(model)
         spec = opened.spec.resized(grid, max_paths, antennas)
-        return cls._open(backend, opened, spec, threads, effort)
+        return cls._open(backend, opened, spec, threads, effort, device)
 
     @classmethod
     def _open(
-        cls, backend: str, model: Any, spec: ModelSpec, threads: int, effort: str | None
+        cls,
+        backend: str,
+        model: Any,
+        spec: ModelSpec,
+        threads: int,
+        effort: str | None,
+        device: int | None = None,
     ) -> "Detector":
-        detector = cls(spec, open_backend(backend, model, spec, threads, effort))
+        detector = cls(spec, open_backend(backend, model, spec, threads, effort, device))
         detector._threads = int(threads)
-        detector._source = (detector.backend, model, spec, threads, effort)
+        detector._source = (detector.backend, model, spec, threads, effort, detector.device)
         return detector
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
@@ -116,6 +126,36 @@ class Detector:
     def effort(self) -> str:
         """The effort that really runs, "adaptive" or "fixed"."""
         return self._abilities.effort
+
+    @property
+    def device(self) -> int | None:
+        """The index of the GPU that runs, or None on the CPU."""
+        return None if (gpu := self._abilities.gpu) is None else int(gpu.device)
+
+    def run(
+        self, tensors: Tensors, out: Tensors | None = None, stream: Any = None
+    ) -> dict[str, Any]:
+        """Detect a batch that is already on the back end's device, with no copy through the host.
+
+        Args:
+            tensors: the graph's inputs by name, as any tensors that have DLPack. On a GPU they must
+                be contiguous, and their values are not checked.
+            out: tensors to write "llr" or "symbols" into. The others are allocated.
+            stream: a CUDA stream, or its handle. The work is put on it, and the call returns
+                without waiting. Keep the tensors until the stream has done that work. With no
+                stream, the call waits.
+
+        Returns:
+            "llr" and "symbols", on the same device.
+
+        Raises:
+            OtfsError: naming a tensor whose name, shape, type or device is wrong.
+        """
+        given = (self._spec, tensors, {} if out is None else out, stream)
+        if (gpu := self._abilities.gpu) is None:
+            return run_on_cpu(self._detect, *given)
+        with before_exit():
+            return run_on_gpu(gpu, *given)
 
     def detect(
         self,

@@ -5,9 +5,9 @@ import pytest
 
 from otfs_bench import parity
 from otfs_bench._flops import graph_counts
+from otfs_bench._parity import working_link
 from otfs_deploy._checkpoint import Checkpoint
 from otfs_deploy._torch_backend import as_detector, from_file, respecify
-from otfs_deploy._verify import working_link
 from otfs_export import export_onnx
 from otfs_runtime import Detector, Link, OtfsError
 from otfs_runtime._model.graph import OUTPUTS, Inputs, Paths

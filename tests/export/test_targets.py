@@ -8,10 +8,10 @@ import torch
 
 from graph_forms import GRAPH_FORMS
 from otfs_bench import Report, parity
+from otfs_bench._parity import working_link
 from otfs_deploy._checkpoint import Checkpoint
 from otfs_deploy._models.forms import for_target, nearest
 from otfs_deploy._torch_backend import as_detector, from_file, respecify
-from otfs_deploy._verify import working_link
 from otfs_export import build_engine
 from otfs_runtime import Detector
 from otfs_runtime._model import open_graph

@@ -16,8 +16,8 @@ import pytest
 
 from c_library import only_when_asked
 from graph_forms import GRAPH_FORMS
+from otfs_bench._parity import working_link
 from otfs_deploy import export
-from otfs_deploy._verify import working_link
 from otfs_runtime import Detector
 from otfs_runtime._detector import scaled_inputs
 from otfs_runtime._model import SHIPPED_NAMES, TARGETS, input_shapes, open_graph, tensor_dtype

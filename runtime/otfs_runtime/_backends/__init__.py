@@ -1,8 +1,10 @@
-"""What runs a model: the C++ kernel, ONNX Runtime, CUDA and TensorRT."""
+"""What runs a model: the C++ kernel, ONNX Runtime, CUDA, TensorRT and the fused GPU kernel."""
 
 from .choice import (
     BACKENDS,
     EFFORTS,
+    GPU_BACKENDS,
+    INTERPRETED,
     MAX_THREADS,
     BackendStatus,
     backend_status,
@@ -10,6 +12,12 @@ from .choice import (
     open_backend,
     status_of,
 )
+from .fused.build import CAPABILITIES, KernelSize, count_instructions
+from .fused.build import build as build_fused
+from .fused.child import triton_version
+from .fused.plan import Plan
+from .fused.sizes import check_takes as check_fused_takes
+from .gpu_backend import GpuBackend
 from .native import (
     COUNTS,
     STAGES,
@@ -25,18 +33,27 @@ from .tensorrt.library import LIBRARIES, find_library
 
 __all__ = [
     "BACKENDS",
+    "CAPABILITIES",
     "COUNTS",
     "DEFAULT_MAX_BATCH",
     "EFFORTS",
+    "GPU_BACKENDS",
+    "INTERPRETED",
     "LIBRARIES",
     "MAX_THREADS",
     "STAGES",
     "BackendStatus",
     "EngineSize",
+    "GpuBackend",
+    "KernelSize",
     "NativeBackend",
+    "Plan",
     "backend_status",
     "build",
+    "build_fused",
     "can_resize",
+    "check_fused_takes",
+    "count_instructions",
     "default_instruction_set",
     "find_library",
     "has_kernel",
@@ -44,5 +61,6 @@ __all__ = [
     "open_backend",
     "require_onnxruntime",
     "status_of",
+    "triton_version",
     "usual_effort",
 ]

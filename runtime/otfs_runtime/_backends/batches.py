@@ -1,11 +1,6 @@
-"""The fixed batch sizes and shapes that a CUDA graph needs, and the memory that they take."""
+"""The fixed batch sizes that a CUDA graph needs, and the memory that they take."""
 
-from .._model import OUTPUTS, TARGETS, ModelFile, ModelSpec, frame_shapes
-
-
-def input_shapes(spec: ModelSpec) -> dict[str, tuple[int, ...]]:
-    """Each input's shape after the batch axis."""
-    return {name: shape for name, shape in frame_shapes(spec).items() if name not in OUTPUTS}
+from .._model import TARGETS, ModelFile
 
 
 def padded_sizes(largest: int, ratio: int) -> list[int]:

@@ -15,17 +15,22 @@ class _Loader(NamedTuple):
     """What a back end can load. One that runs weights takes any size, and has both efforts."""
 
     runs_weights: bool = False
-    runs_engines: bool = False
+    engines: str | None = None  # it runs the engine files that name this back end
     is_automatic: bool = False  # "auto" tries these for a model file, in this order
+    on_gpu: bool = False
 
 
 _LOADERS = {
     "native": _Loader(runs_weights=True, is_automatic=True),
     "onnxruntime": _Loader(is_automatic=True),
-    "cuda": _Loader(),
-    "tensorrt": _Loader(runs_engines=True),
+    "cuda": _Loader(on_gpu=True),
+    "tensorrt": _Loader(engines="tensorrt", on_gpu=True),
+    "fused": _Loader(engines="fused", on_gpu=True),
+    "fused-cpu": _Loader(engines="fused"),
 }
 BACKENDS = tuple(_LOADERS)
+GPU_BACKENDS = tuple(name for name, kind in _LOADERS.items() if kind.on_gpu)
+INTERPRETED = "fused-cpu"  # it takes about a second a frame, so it runs only when it is named
 EFFORTS = ("adaptive", "fixed")
 MAX_THREADS = 256
 
@@ -64,12 +69,17 @@ def open_backend(
     spec: ModelSpec,
     threads: int,
     effort: str | None = None,
+    device: int | None = None,
 ) -> Backend:
     """A back end that runs `model` at the grid and path limit of `spec`."""
     choices = _choices(name, model)
     check_count("threads", threads, 1, MAX_THREADS)
     if effort is not None:
         check_choice("effort", effort, EFFORTS)
+    if device is not None and not _LOADERS[choices[0]].on_gpu:
+        raise OtfsError(
+            f"device: {choices[0]} runs on the CPU; for a GPU, use {', '.join(GPU_BACKENDS)}"
+        )
     flexible = [each for each in choices if _LOADERS[each].runs_weights]
     if effort == "adaptive":
         spec._check_takes("adaptive effort")
@@ -88,7 +98,7 @@ def open_backend(
     reasons: list[str] = []
     for each in choices:
         try:
-            backend = _load(each, model, threads, effort)
+            backend = _load(each, model, threads, effort, device)
         except OtfsError as error:
             reasons.append(str(error))
             if len(reasons) == len(choices):
@@ -103,20 +113,21 @@ def open_backend(
 def _choices(name: str, model: ModelFile | EngineFile) -> list[str]:
     """The back ends that `name` stands for, the best first."""
     check_choice("backend", name, ("auto", *BACKENDS))
-    is_engine = isinstance(model, EngineFile)
-    if name not in _LOADERS:
-        return [
-            each
-            for each, kind in _LOADERS.items()
-            if (kind.runs_engines if is_engine else kind.is_automatic)
-        ]
-    if is_engine and not _LOADERS[name].runs_engines:
-        raise OtfsError(f"backend: {name} cannot run an engine file; give it the ONNX model")
-    return [name]
+    if isinstance(model, ModelFile):
+        automatic = [each for each, kind in _LOADERS.items() if kind.is_automatic]
+        return automatic if name == "auto" else [name]
+    if name != "auto" and _LOADERS[name].engines != model.backend:
+        raise OtfsError(
+            f"backend: {name} cannot run an engine file for {model.backend}; give it the ONNX model"
+        )
+    return [model.backend if name == "auto" else name]
 
 
-def _load(name: str, model: ModelFile | EngineFile, threads: int, effort: str | None) -> Backend:
-    options = {"effort": effort} if _LOADERS[name].runs_weights else {}
+def _load(
+    name: str, model: ModelFile | EngineFile, threads: int, effort: str | None, device: int | None
+) -> Backend:
+    options: dict[str, object] = {"effort": effort} if _LOADERS[name].runs_weights else {}
+    options |= {"device": device} if _LOADERS[name].on_gpu else {}
     try:
         backend: Backend = _module(name).load(model, int(threads), **options)
     except OtfsError as error:
@@ -125,4 +136,4 @@ def _load(name: str, model: ModelFile | EngineFile, threads: int, effort: str | 
 
 
 def _module(name: str) -> ModuleType:
-    return importlib.import_module(f".{name}", __package__)
+    return importlib.import_module("." + name.replace("-", "."), __package__)

@@ -5,31 +5,19 @@ import io
 import re
 import threading
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
-
-from .._arrays import Array
 from .._errors import OtfsError
-from .._model import (
-    OUTPUTS,
-    Inputs,
-    ModelFile,
-    abilities_of_graph,
-    as_pairs,
-    batch_for,
-    frame_shapes,
-    open_graph,
-    tensor_dtype,
-)
+from .._model import OUTPUTS, ModelFile, batch_for, open_graph
 from .batches import frame_bytes, padded_sizes
-from .gpu import DRIVER_ADVICE, Cuda, free_memory
+from .gpu import DRIVER_ADVICE, Cuda
+from .gpu_backend import Addresses, GpuBackend
 from .onnxruntime import one_line, open_session
 from .ort_package import reinstall_advice, require_onnxruntime
+from .stream import capturing
 
 _PROVIDER = "CUDAExecutionProvider"
 _SETTINGS = {
@@ -39,17 +27,15 @@ _SETTINGS = {
 _MAX_FRAMES, _MAX_SYMBOLS = 64, 65536
 # Of the free memory. The rest is for cuDNN's workspaces, the arena's rounding and other programs.
 _MEMORY_SHARE = 0.25
-_USUAL_FREE = 4 << 30  # bytes, if the driver cannot be asked
 _OUT_OF_MEMORY = re.compile("out of memory|failed to allocate|alloc_failed|available memory", re.I)
 _NO_CODE = re.compile("no kernel image|NoKernelImage")
 _SIZE_RATIO = 4  # each size costs a whole session
 _LIBRARY_ADVICE = "the 'gpu' extra brings CUDA and cuDNN"
 # ONNX Runtime captures in CUDA's global mode, which another detector's copies would break.
 _TURN = threading.Lock()
-_Result = TypeVar("_Result")
 
 
-class CudaBackend:
+class CudaBackend(GpuBackend):
     """Pads each batch to one of a few sizes. Those that fit into memory are captured at load.
 
     A Conv keeps only the plan for its last shape, so each size has a session of its own. ONNX
@@ -58,116 +44,102 @@ class CudaBackend:
 
     name = "cuda"
 
-    def __init__(self, ort: ModuleType, model: ModelFile, max_batch: int) -> None:
-        self._spec, self._worker = model.spec, ThreadPoolExecutor(1)
-        self._sessions = self._in_turn(lambda: _open_sizes(ort, model, max_batch))
-        sizes = tuple(each.size for each in self._sessions)
-        self.max_batch, self.abilities = (
-            sizes[-1],
-            abilities_of_graph(model.spec, batch_sizes=sizes),
-        )
+    def __init__(self, ort: ModuleType, cuda: Cuda, model: ModelFile, max_batch: int) -> None:
+        sizes = _sizes_that_fit(model, max_batch, cuda("cudaMemGetInfo"))
+        with _TURN, capturing():
+            super().__init__(cuda, model.spec, sizes[-1])
+            self._worker = ThreadPoolExecutor(1, "otfs-cuda", cuda, ("cudaSetDevice", self.device))
+            self._worker.submit(self._open_sizes, ort, model, sizes).result()
+        self._lock, self.max_batch = _TURN, max(self._runs)
+        self._checks_delays = bool(model.spec.max_taps) or "GatherElements" not in model.operators()
 
-    def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
-        frames, tensors = len(llr), inputs.tensors(self._spec)
-        session = next(each for each in self._sessions if each.size >= frames)
+    def enqueue(self, addresses: Addresses, frames: int, stream: int) -> None:
+        if not self._checks_delays:  # the provider bounds the indices of Gather alone
+            raise OtfsError(
+                "backend cuda: in a graph that is shaped for TensorRT, a wrong delay could read "
+                "out of bounds; export it with --target onnxruntime, or use `detect`"
+            )
+        super().enqueue(addresses, frames, stream)
+
+    def _detect_buffers(self, frames: int, stream: int) -> None:
+        """The sessions are tied to our own stream, so the caller's hands over and takes back."""
+        own = self._stream.handle
+        self._stream.mark(stream)
+        self._stream.follow(own)
         try:
-            outputs = self._in_turn(lambda: session.run(tensors))
+            self._worker.submit(super()._detect_buffers, frames, own).result()
         except Exception as error:  # its exception types share no other base
             raise OtfsError(f"backend cuda: {one_line(error)}") from error
-        llr[...], as_pairs(symbols)[...] = outputs["llr"][:frames], outputs["symbols"][:frames]
+        self._stream.mark(own)
+        self._stream.follow(stream)
 
-    def _in_turn(self, work: Callable[[], _Result]) -> _Result:
-        with _TURN:
-            return self._worker.submit(work).result()
+    def _open_sizes(self, ort: ModuleType, model: ModelFile, sizes: list[int]) -> None:
+        settings = _SETTINGS | {
+            "device_id": str(self.device),
+            "user_compute_stream": str(self._stream.handle),
+            "enable_cuda_graph": "1",
+        }
+        for size in sizes:
+            try:
+                try:
+                    session = _start(ort, model, size, settings)
+                except OtfsError as error:
+                    if "cannot use the graph capture feature" not in str(error):
+                        raise
+                    message = f"backend cuda is slower without a CUDA graph: {error}"
+                    warnings.warn(message, stacklevel=1)
+                    settings = settings | {"enable_cuda_graph": "0"}
+                    session = _start(ort, model, size, settings)
+                self._bind(ort, session, size)
+            except OtfsError as error:
+                if _NO_CODE.search(str(error)):
+                    raise _no_code(ort, self._cuda) from error
+                if not (self._runs and _OUT_OF_MEMORY.search(str(error))):
+                    raise
+                warnings.warn(
+                    f"backend cuda runs batches of up to {max(self._runs)}, since the GPU has no "
+                    f"memory for {size}",
+                    stacklevel=1,
+                )
+                break
+
+    def _bind(self, ort: ModuleType, session: Any, size: int) -> None:
+        try:
+            binding = session.io_binding()
+            for name, buffer in self._buffers.items():
+                bind = binding.bind_output if name in OUTPUTS else binding.bind_input
+                shape = (size, *buffer.host.shape[1:])
+                bind(name, "cuda", self.device, buffer.host.dtype.type, shape, buffer.device)
+            session.run_with_iobinding(binding)  # plans every Conv, and captures the graph
+        except Exception as error:
+            advice = f"; {_LIBRARY_ADVICE}" if "cudnn" in str(error).lower() else ""
+            raise OtfsError(
+                f"{_PROVIDER} started, but cannot run a batch of {size}: {one_line(error)}{advice}"
+            ) from error
+        options = ort.RunOptions()
+        options.add_run_config_entry("disable_synchronize_execution_providers", "1")
+        self._runs[size] = self._stream.lend(lambda _: session.run_with_iobinding(binding, options))
 
 
-class _BoundSession:
-    """A session for `size` frames, bound to device buffers that never move."""
-
-    def __init__(self, ort: ModuleType, session: Any, model: ModelFile, size: int) -> None:
-        self.size, self._session, self._binding = size, session, session.io_binding()
-        self._host, self._device = {}, {}
-        for name, shape in frame_shapes(model.spec).items():
-            zeros = np.zeros((size, *shape), tensor_dtype(name))  # harmless frames
-            self._device[name] = ort.OrtValue.ortvalue_from_numpy(zeros, "cuda", 0)
-            if name in OUTPUTS:
-                self._binding.bind_ortvalue_output(name, self._device[name])
-            else:
-                self._binding.bind_ortvalue_input(name, self._device[name])
-                self._host[name] = zeros
-        self.run({})  # the first run plans every Conv and captures the graph
-
-    def run(self, tensors: dict[str, Array]) -> dict[str, Array]:
-        for name, values in tensors.items():
-            self._host[name][: len(values)] = values
-            self._device[name].update_inplace(self._host[name])
-        self._binding.synchronize_inputs()  # the copies and the graph are on different streams
-        self._session.run_with_iobinding(self._binding)
-        return {name: self._device[name].numpy() for name in OUTPUTS}
-
-
-def _sizes_that_fit(model: ModelFile, max_batch: int) -> list[int]:
+def _sizes_that_fit(model: ModelFile, max_batch: int, free_bytes: int) -> list[int]:
     """Every session keeps its own memory. One frame is always tried."""
-    frames = _MEMORY_SHARE * (free_memory() or _USUAL_FREE) / frame_bytes(model)
+    frames = _MEMORY_SHARE * free_bytes / frame_bytes(model)
     sizes = padded_sizes(max_batch, _SIZE_RATIO)
     return [
         size for size, held in zip(sizes, accumulate(sizes), strict=True) if held <= max(frames, 1)
     ]
 
 
-def _open_sizes(ort: ModuleType, model: ModelFile, max_batch: int) -> list[_BoundSession]:
-    sessions: list[_BoundSession] = []
-    capture = True
-    for size in _sizes_that_fit(model, max_batch):
-        try:
-            try:
-                session = _start(ort, model, size, capture)
-            except OtfsError as error:
-                if "cannot use the graph capture feature" not in str(error):
-                    raise
-                warnings.warn(f"backend cuda is slower without a CUDA graph: {error}", stacklevel=1)
-                capture = False
-                session = _start(ort, model, size, capture)
-            sessions.append(_bind(ort, session, model, size))
-        except OtfsError as error:
-            if _NO_CODE.search(str(error)):
-                raise _no_code(ort) from error
-            if not (sessions and _OUT_OF_MEMORY.search(str(error))):
-                raise
-            warnings.warn(
-                f"backend cuda runs batches of up to {sessions[-1].size}, since the GPU has no "
-                f"memory for {size}",
-                stacklevel=1,
-            )
-            break
-    return sessions
-
-
-def _bind(ort: ModuleType, session: Any, model: ModelFile, size: int) -> _BoundSession:
-    try:
-        return _BoundSession(ort, session, model, size)
-    except Exception as error:
-        advice = f"; {_LIBRARY_ADVICE}" if "cudnn" in str(error).lower() else ""
-        raise OtfsError(
-            f"{_PROVIDER} started, but cannot run a batch of {size}: {one_line(error)}{advice}"
-        ) from error
-
-
-def _no_code(ort: ModuleType) -> OtfsError:
+def _no_code(ort: ModuleType, cuda: Cuda) -> OtfsError:
     """Its wheels hold machine code for some GPUs, and no PTX that a driver could compile."""
-    try:
-        gpu = str(Cuda().gpu())
-    except OtfsError:
-        gpu = "this GPU"
     # scripts/quickstart looks for these words.
     return OtfsError(
-        f"ONNX Runtime {ort.__version__} has no code for {gpu}; use the tensorrt back end, with "
-        "classic TensorRT from `pip install tensorrt`"
+        f"ONNX Runtime {ort.__version__} has no code for {cuda.gpu()}; use the fused back end, or "
+        "the tensorrt back end with classic TensorRT from `pip install tensorrt`"
     )
 
 
-def _start(ort: ModuleType, model: ModelFile, size: int, capture: bool) -> Any:
-    settings = _SETTINGS | {"enable_cuda_graph": str(int(capture))}
+def _start(ort: ModuleType, model: ModelFile, size: int, settings: dict[str, str]) -> Any:
     try:
         session = open_session(ort, model, _PROVIDER, size, settings)
     except OtfsError as error:
@@ -202,10 +174,16 @@ def _library() -> ModuleType:
 
 def probe() -> str:
     # The provider is listed even with no GPU, and starts even with no cuDNN. So run a frame.
-    ort = _library()
-    CudaBackend(ort, open_graph("vamp-gnn-qpsk"), max_batch=1)
-    return f"ONNX Runtime {ort.__version__}"
+    _open(open_graph("vamp-gnn-qpsk"), 1, None)
+    return f"ONNX Runtime {_library().__version__}"
 
 
-def load(model: ModelFile, threads: int) -> CudaBackend:
-    return CudaBackend(_library(), model, min(batch_for(model.spec, _MAX_SYMBOLS), _MAX_FRAMES))
+def load(model: ModelFile, threads: int, device: int | None) -> CudaBackend:
+    return _open(model, min(batch_for(model.spec, _MAX_SYMBOLS), _MAX_FRAMES), device)
+
+
+def _open(model: ModelFile, max_batch: int, device: int | None) -> CudaBackend:
+    ort, cuda = _library(), Cuda()
+    cuda.gpu(device)
+    with cuda.on(device):
+        return CudaBackend(ort, cuda, model, max_batch)

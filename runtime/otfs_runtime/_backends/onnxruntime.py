@@ -53,7 +53,7 @@ class SessionBackend:
     def __init__(self, session: Any, model: ModelFile, frames_per_run: int, threads: int) -> None:
         self.max_batch = 8 * frames_per_run * threads
         self._session, self._spec, self._step = session, model.spec, frames_per_run
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._threads = threads
 
     def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
         tensors, pairs = inputs.tensors(self._spec), as_pairs(symbols)
@@ -67,7 +67,9 @@ class SessionBackend:
                 raise OtfsError(f"backend {self.name}: {one_line(error)}") from error
 
         starts = range(0, len(llr), self._step)
-        list((self._pool.map if self._pool and len(starts) > 1 else map)(run_from, starts))
+        # No thread outlives the call, since a forked child would wait for ever on its parent's.
+        with ThreadPoolExecutor(self._threads) as pool:
+            list((pool.map if min(self._threads, len(starts)) > 1 else map)(run_from, starts))
 
 
 def _library() -> ModuleType:

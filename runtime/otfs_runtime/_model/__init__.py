@@ -1,7 +1,7 @@
 """Models: their spec, the graph's contract, and their files."""
 
 from .backend import Abilities, Backend, abilities_of, abilities_of_graph, abilities_of_weights
-from .engine_file import MAX_BATCH, EngineFile
+from .engine_file import FUSED, MAX_BATCH, EngineFile
 from .graph import (
     OUTPUTS,
     DenseTaps,
@@ -20,6 +20,7 @@ from .spec import FAMILIES, IDI_MODES, PRECISIONS, ModelSpec
 
 __all__ = [
     "FAMILIES",
+    "FUSED",
     "IDI_MODES",
     "MAX_BATCH",
     "MAX_MODEL_BYTES",

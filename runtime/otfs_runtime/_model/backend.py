@@ -34,7 +34,8 @@ class Abilities:
             and scales them itself.
         runner: the kernel's own detector, if the receiver's threads can call it with no Python.
         instruction_set: the one that it uses, if it runs in the kernel.
-        batch_sizes: if it pads each batch to one of a few sizes, which each have their own code.
+        batch_sizes: those that it treats in their own ways. By default, one and its largest.
+        gpu: its `GpuBackend`, if it runs on one.
     """
 
     max_taps: int | None
@@ -43,7 +44,8 @@ class Abilities:
     run_unchecked: Callable[[Inputs, Array, Array, Array | None, Array], None] | None = None
     runner: Any = None
     instruction_set: str | None = None
-    batch_sizes: tuple[int, ...] = ()
+    batch_sizes: tuple[int, ...] | None = None
+    gpu: Any = None
 
 
 def abilities_of_weights(spec: ModelSpec, **more: Any) -> Abilities:

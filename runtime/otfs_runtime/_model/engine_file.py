@@ -1,4 +1,4 @@
-"""The engine file: a line of magic, a line of JSON, then the TensorRT plan."""
+"""The engine file: a line of magic, a line of JSON, then its library's plan."""
 
 import hashlib
 import json
@@ -8,17 +8,19 @@ from pathlib import Path
 from .._errors import OtfsError, check_count, check_version
 from .spec import ModelSpec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # that of fused engines. Others have the version of their spec.
+FUSED = "fused"
 MAGIC = b"otfs-deploy engine\n"
 MAX_BATCH = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class EngineFile:
-    """A TensorRT plan, with what is needed to tell whether it fits this machine.
+    """A TensorRT plan or a fused kernel, with what is needed to tell whether it fits this machine.
 
     Attributes:
-        library: the Python module that built it, `tensorrt` or `tensorrt_rtx`.
+        library: the Python module that built it, `tensorrt` or `tensorrt_rtx`, or else `fused`
+            with the version of Triton.
         source: the name of the ONNX file, and `source_checksum` its checksum.
     """
 
@@ -30,8 +32,13 @@ class EngineFile:
     source_checksum: str
     plan: bytes
 
+    @property
+    def backend(self) -> str:
+        return FUSED if self.library == FUSED else "tensorrt"
+
     def to_bytes(self) -> bytes:
-        header = vars(self) | {"spec": self.spec._stored(), "version": self.spec._format_version}
+        version = FORMAT_VERSION if self.library == FUSED else self.spec._format_version
+        header = vars(self) | {"spec": self.spec._stored(), "version": version}
         header["plan"] = hashlib.sha256(self.plan).hexdigest()
         return b"".join([MAGIC, json.dumps(header).encode(), b"\n", self.plan])
 

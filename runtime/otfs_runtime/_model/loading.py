@@ -29,7 +29,9 @@ def open_model(source: StrPath) -> ModelFile | EngineFile:
 def open_graph(source: StrPath) -> ModelFile:
     model = open_model(source)
     if isinstance(model, EngineFile):
-        raise OtfsError(f"model: {source} is a TensorRT engine, and an ONNX model is needed here")
+        raise OtfsError(
+            f"model: {source} is an engine, and the ONNX file {model.source} is needed here"
+        )
     return model
 
 
@@ -41,5 +43,5 @@ def _check_fresh(path: Path, engine: EngineFile) -> None:
         if current.checksum != engine.source_checksum:
             raise OtfsError(
                 f"model: {path} is stale: {source.name} has changed since it was built; "
-                f"run `otfs-deploy build {source}` again"
+                f"run `otfs-deploy build {source} --library {engine.library}` again"
             )

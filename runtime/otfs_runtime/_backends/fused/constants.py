@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError
-from ..._model import ModelFile, ModelSpec
+from ..._model import ModelSpec
 from .sizes import LayerShape, Offsets, Sizes, check_takes, padded, sizes_for
 
 _Layer = tuple[Array, Array]  # the weight [inputs, outputs], and the bias
@@ -28,24 +28,24 @@ class Packed(NamedTuple):
     constants: dict[str, Array]  # by the kernel's parameters
 
 
-def pack(model: ModelFile) -> Packed:
-    spec = model.spec
+def pack(spec: ModelSpec, weights: Mapping[str, Array]) -> Packed:
     check_takes(spec)
     try:
-        groups = _layers(spec, model.weights)
-        factors = model.weights["factors"].reshape(spec.iterations, 5)
-        confidence = model.weights["confidence"].reshape(10)
+        groups = _layers(spec, weights)
+        factors = weights["factors"].reshape(spec.iterations, 5)
+        confidence = weights["confidence"].reshape(10)
     except (KeyError, ValueError) as error:
-        raise OtfsError(f"model: the weights in {model.path} do not fit its spec") from error
+        raise OtfsError("model: its weights do not fit its spec") from error
     halves: list[Array] = []
     biases: list[Array] = []
 
     def place(weight: Array, bias: Array) -> LayerShape:
-        whole = _pad(weight, [padded(length) for length in weight.shape])
-        shape = LayerShape(*whole.shape, sum(map(np.size, halves)), sum(map(np.size, biases)))
+        inputs, outputs = map(padded, weight.shape)
+        whole = _pad(weight, [inputs, outputs])
+        shape = LayerShape(inputs, outputs, sum(map(np.size, halves)), sum(map(np.size, biases)))
         rounded = whole.astype(np.float16)
         halves.extend([rounded, whole - rounded])
-        biases.append(_pad(bias, [shape.outputs]))
+        biases.append(_pad(bias, [outputs]))
         return shape
 
     shapes = {name: tuple(place(*layer) for layer in group) for name, group in groups.items()}

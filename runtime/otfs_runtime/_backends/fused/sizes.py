@@ -13,14 +13,16 @@ LEAST_DOT = 16  # rows of a matrix product on tensor cores
 MOST_CELLS, MOST_ROWS = 4096, 64  # of a padded tile. A block's registers hold no more.
 OWN_FEATURES, CORRECTIONS = 5, 2  # tiles that the GNN reads, and writes
 OTHER_BACKENDS = "use the tensorrt or cuda back end on a GPU, or native on the CPU"
-_WARP, _CELLS_A_THREAD, _LEAST_WARPS, _MOST_WARPS = 32, 4, 4, 16
+WARP, _CELLS_A_THREAD, _LEAST_WARPS, _MOST_WARPS = 32, 4, 4, 16
 
 
 class Offsets:
     """Regions that follow each other in memory. Each attribute is where one begins."""
 
     def __init__(self, lengths: Mapping[str, int]) -> None:
-        vars(self).update(zip([*lengths, "end"], accumulate(lengths.values(), initial=0), strict=True))
+        vars(self).update(
+            zip([*lengths, "end"], accumulate(lengths.values(), initial=0), strict=True)
+        )
 
     def __getattr__(self, name: str) -> int:
         raise AttributeError(name)
@@ -106,7 +108,7 @@ def sizes_for(spec: ModelSpec, layers: Any, tables: Offsets) -> Sizes:
     rows, columns, in_slot = padded(slots), padded(size), spec.wrap == "slot"
     cells, ring = rows * columns, 4 * size * slots
     tile, most_taps = 2 * cells, spec.max_taps or min(spec.antennas * spec.max_paths, size)
-    warps = min(max(cells // (_WARP * _CELLS_A_THREAD), _LEAST_WARPS), _MOST_WARPS)
+    warps = min(max(cells // (WARP * _CELLS_A_THREAD), _LEAST_WARPS), _MOST_WARPS)
     scratch = Offsets(
         {
             "delays": columns,
@@ -148,7 +150,7 @@ def sizes_for(spec: ModelSpec, layers: Any, tables: Offsets) -> Sizes:
         rounds=spec.rounds,
         is_half=spec.precision == "fp16",
         warps=warps,
-        chunk=min(cells, _WARP * warps),
+        chunk=min(cells, WARP * warps),
         layers=layers,
         tables=tables,
         scratch=scratch,

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._errors import OtfsError, check_count
-from ..._model import MAX_BATCH, EngineFile, ModelFile
-from ..batches import input_shapes
+from ..._model import MAX_BATCH, EngineFile, ModelFile, input_shapes
 from .library import Library
 
 DEFAULT_MAX_BATCH = 16

@@ -1,37 +1,25 @@
 """Run a TensorRT engine through CUDA graphs. This code has never run on a GPU."""
 
-import threading
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
 from ..._errors import OtfsError
-from ..._model import (
-    OUTPUTS,
-    Abilities,
-    EngineFile,
-    Inputs,
-    ModelFile,
-    abilities_of_graph,
-    as_pairs,
-    frame_shapes,
-    tensor_dtype,
-)
-from ..batches import input_shapes, padded_sizes
+from ..._model import EngineFile, ModelFile, frame_shapes, input_shapes, tensor_dtype
+from ..batches import padded_sizes
 from ..gpu import Cuda
+from ..gpu_backend import GpuBackend
 from .build import DEFAULT_MAX_BATCH, build
 from .cache import KernelCache
-from .device import CudaStream
 from .library import Library, check_gpu, find_library
 
 _REBUILD = "run `otfs-deploy build` on its ONNX file on this machine"
 
 
-class TensorRtBackend:
-    """Buffers are allocated once, for the largest batch, and a lock gives threads turns at them.
-
-    A CUDA graph fixes its shapes and its context's state. Batches are therefore rounded up to a
+class TensorRtBackend(GpuBackend):
+    """A CUDA graph fixes its shapes and its context's state. Batches are therefore rounded up to a
     power of two, and each such size gets its own context and graph at load. The contexts share one
     profile and one scratch block, which TensorRT allows as long as they never run at once.
     """
@@ -39,50 +27,25 @@ class TensorRtBackend:
     name = "tensorrt"
 
     def __init__(self, library: Library, cuda: Cuda, file: EngineFile) -> None:
-        self.max_batch = file.max_batch
-        self._library, self._spec = library, file.spec
-        self._inputs, shapes = input_shapes(file.spec), frame_shapes(file.spec)
-        self._lock = threading.Lock()
-        self._stream = CudaStream(cuda)
+        super().__init__(cuda, file.spec, file.max_batch)
+        self._library = library
         runtime = self._stream.keep(library.create("Runtime", "start its runtime"))
         engine = self._own(
             runtime.deserialize_cuda_engine(file.plan),
             f"load the engine, which may be for another GPU family ({_REBUILD})",
         )
-        self._check_tensors(engine, shapes)
-        self._buffers = {
-            name: self._stream.allocate((self.max_batch, *shape), tensor_dtype(name))
-            for name, shape in shapes.items()
-        }
-        for buffer in self._buffers.values():
-            buffer.host[...] = 0  # rows past a short batch must be harmless frames
+        self._check_tensors(engine, frame_shapes(file.spec))
         if library.is_rtx:
             config = self._runtime_config(engine)
             kernels = self._own(config.create_runtime_cache(), "create a kernel cache")
             cache = KernelCache(kernels, file, cuda.gpu())
             cache.load()
             library.check(config.set_runtime_cache(kernels), "use its kernel cache")
-            self._graphs = self._record_sizes(engine, config)
+            self._runs = self._record_sizes(engine, config)
             cache.save()
         else:
             strategy = library.trt.ExecutionContextAllocationStrategy.USER_MANAGED
-            self._graphs = self._record_sizes(engine, strategy)
-
-    @property
-    def abilities(self) -> Abilities:
-        return abilities_of_graph(self._spec, batch_sizes=tuple(self._graphs))
-
-    def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
-        frames, tensors = len(llr), inputs.tensors(self._spec)
-        graph = next(graph for size, graph in self._graphs.items() if size >= frames)
-        with self._lock:
-            self._stream.select_device()
-            for name, values in tensors.items():
-                self._buffers[name].host[:frames] = values
-            self._stream.launch(graph)
-            self._stream.synchronize()
-            llr[...] = self._buffers["llr"].host[:frames]
-            as_pairs(symbols)[...] = self._buffers["symbols"].host[:frames]
+            self._runs = self._record_sizes(engine, strategy)
 
     def _own(self, made: Any, action: str) -> Any:
         return self._stream.keep(self._library.check(made, action))
@@ -113,7 +76,7 @@ class TensorRtBackend:
         return config
 
     def _record_sizes(self, engine: Any, how: Any) -> dict[int, Any]:
-        """Each size's graph, smallest first. `how` makes a context that has no scratch memory."""
+        """Each size's run, smallest first. `how` makes a context that has no scratch memory."""
         contexts = {
             size: self._own(engine.create_execution_context(how), "create a context")
             for size in padded_sizes(self.max_batch, 2)
@@ -126,28 +89,29 @@ class TensorRtBackend:
                 context.set_device_memory(scratch, size)
             else:
                 context.device_memory = scratch
-        return {frames: self._record(context, frames) for frames, context in contexts.items()}
+        runs = {size: self._prepare(context, size) for size, context in contexts.items()}
+        try:
+            return {size: self._capture(contexts[size], run) for size, run in runs.items()}
+        except OtfsError as error:
+            warnings.warn(f"backend tensorrt is slower without a CUDA graph: {error}", stacklevel=1)
+            return runs
 
-    def _record(self, context: Any, size: int) -> Any:
-        """The graph of the upload, run and download of `size` frames."""
-        check, stream = self._library.check, self._stream
-        for name, shape in self._inputs.items():
+    def _prepare(self, context: Any, size: int) -> Callable[[int], None]:
+        """Runs `size` frames once, since the first run does work that cannot be captured."""
+        check = self._library.check
+        for name, shape in input_shapes(self._spec).items():
             check(context.set_input_shape(name, (size, *shape)), f"set the shape of {name}")
         for name, buffer in self._buffers.items():
             check(context.set_tensor_address(name, buffer.device), f"bind {name}")
+        run = self._stream.lend(lambda on: check(context.execute_async_v3(on), "run the engine"))
+        run(self._stream.handle)
+        self._cuda("cudaStreamSynchronize", self._stream.handle)
+        return run
 
-        def enqueue() -> None:
-            for name in self._inputs:
-                stream.upload(self._buffers[name], size)
-            check(context.execute_async_v3(stream.handle), "run the engine")
-            for name in OUTPUTS:
-                stream.download(self._buffers[name], size)
-
-        enqueue()  # the first run after a change of shape does work that cannot be captured
-        stream.synchronize()
+    def _capture(self, context: Any, run: Callable[[int], None]) -> Callable[[int], None]:
         if self._library.is_rtx:
-            check(context.is_stream_capturable(stream.handle), "capture a CUDA graph")
-        return stream.capture(enqueue)
+            self._library.check(context.is_stream_capturable(self._stream.handle), "capture it")
+        return self._stream.capture(run)
 
 
 def probe() -> str:
@@ -163,16 +127,17 @@ def probe() -> str:
     return f"{title} on {gpu}"
 
 
-def load(model: ModelFile | EngineFile, threads: int) -> TensorRtBackend:
-    library = find_library() if isinstance(model, ModelFile) else _library_for(model)
+def load(model: ModelFile | EngineFile, threads: int, device: int | None) -> TensorRtBackend:
+    library = find_library() if isinstance(model, ModelFile) else _library_for(model, device)
     cuda = Cuda()
-    check_gpu(library.name, cuda.gpu())
-    if isinstance(model, ModelFile):
-        model, _ = build(library, model, DEFAULT_MAX_BATCH, opt_batch=1)
-    return TensorRtBackend(library, cuda, model)
+    check_gpu(library.name, cuda.gpu(device))
+    with cuda.on(device):
+        if isinstance(model, ModelFile):
+            model, _ = build(library, model, DEFAULT_MAX_BATCH, opt_batch=1)
+        return TensorRtBackend(library, cuda, model)
 
 
-def _library_for(engine: EngineFile) -> Library:
+def _library_for(engine: EngineFile, device: int | None) -> Library:
     built = f"the engine was built with {engine.library} {engine.library_version}"
     try:
         library = find_library(engine.library)
@@ -183,7 +148,7 @@ def _library_for(engine: EngineFile) -> Library:
             return library
         problem = f"{built} and is stale under {library.version}; {_REBUILD}"
     try:
-        gpu = Cuda().gpu()
+        gpu = Cuda().gpu(device)
     except OtfsError:
         raise OtfsError(problem) from None
     check_gpu(engine.library, gpu)  # where that fails, neither installing nor rebuilding helps

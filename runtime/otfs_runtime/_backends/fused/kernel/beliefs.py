@@ -14,7 +14,7 @@ _MAX_LLR, _MAX_PRIOR, _MAX_LOG_SCALE = tl.constexpr(60.0), tl.constexpr(18.0), t
 @triton.jit
 def read_prior(prior: Pointer, s: tl.constexpr) -> Several:
     """The LLRs of each bit of a node, and none if the graph takes no prior."""
-    llrs = ()
+    llrs: Several = ()
     for bit in tl.static_range(s.prior_bits):
         llrs += (load_pairs(prior + 2 * bit, s, s.bits),)
     return llrs
@@ -28,13 +28,15 @@ def bounded(llr: Tile) -> Tile:
 @triton.jit
 def beliefs(estimate: Tile, precision: Tile, prior: Several, s: tl.constexpr) -> Several:
     """For an estimate with Gaussian errors, whose variance is 1 / `precision`."""
-    logits, top = (), tl.full(estimate.shape, float("-inf"), tl.float32)
+    logits: Several = ()
+    top = tl.full(estimate.shape, float("-inf"), tl.float32)
     for level in tl.static_range(len(s.levels)):
         distance = estimate - s.levels[level]
         logit = distance * distance * (-0.5 * precision)
         for bit in tl.static_range(s.prior_bits):
             logit += (0.5 - s.labels[level][bit]) * bounded(prior[bit])
-        logits, top = logits + (logit,), tl.maximum(top, logit)
+        logits += (logit,)
+        top = tl.maximum(top, logit)
     return [exp(tl.maximum(logit - top, -_MAX_LLR)) for logit in logits]
 
 

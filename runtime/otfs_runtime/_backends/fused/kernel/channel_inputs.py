@@ -26,9 +26,7 @@ LATTICE_POINTS, _LATTICE_STEP = tl.constexpr(512), tl.constexpr(189)
 
 
 @triton.jit
-def read_channel(
-    given: Several, scratch: Pointer, s: tl.constexpr
-) -> tuple[StoredTaps, Scalar]:
+def read_channel(given: Several, scratch: Pointer, s: tl.constexpr) -> tuple[StoredTaps, Scalar]:
     """`given` is (gains, delays, dopplers) or (taps,). Also returns the channel's raw strength,
     which is not finite if a value is not valid."""
     if s.max_taps:
@@ -88,9 +86,7 @@ def _path(given: Several, path: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]
 
 
 @triton.jit
-def _tap_of_paths(
-    given: Several, antenna: Scalar, delay: Scalar, s: tl.constexpr
-) -> Tile:
+def _tap_of_paths(given: Several, antenna: Scalar, delay: Scalar, s: tl.constexpr) -> Tile:
     """A path's gain at a sample is a gain for the slot times a phase for the place within it."""
     tap = zeros(s)
     for path in range(s.max_paths):

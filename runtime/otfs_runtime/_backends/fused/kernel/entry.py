@@ -6,7 +6,7 @@ import triton.language as tl
 from .beliefs import read_prior
 from .frame import read_frame
 from .tensors import store_pairs
-from .tiles import Pointer, Scalar
+from .tiles import Pointer, Scalar, Several
 from .vamp_gnn import vamp_gnn
 
 
@@ -38,7 +38,7 @@ def detect(
         index = tl.cast(each, tl.int64)
         cell, path = index * s.symbols, index * (s.antennas * s.max_paths)
         if s.max_taps:
-            given = (taps + cell * (2 * s.antennas * s.max_taps),)
+            given: Several = (taps + cell * (2 * s.antennas * s.max_taps),)
         else:
             given = (gains + 2 * path, delays + path, dopplers + path)
         grids, noise = y + cell * (2 * s.antennas), tl.load(noise_var + index)

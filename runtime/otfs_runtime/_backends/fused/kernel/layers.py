@@ -21,7 +21,7 @@ class LoadedLayer(NamedTuple):
 
 @triton.jit
 def load_layers(weights: Pointer, tables: Pointer, shapes: tl.constexpr) -> Several:
-    layers = ()
+    layers: Several = ()
     for index in tl.static_range(len(shapes)):
         layers += (_load_layer(weights, tables, shapes[index]),)
     return layers

@@ -123,7 +123,7 @@ def _stretch(summary: Several, tables: Pointer, s: tl.constexpr) -> Scalar:
 def _final_llrs(
     posterior: Several, prior: Several, stretch: Scalar, mask: Tile, s: tl.constexpr
 ) -> Several:
-    llrs = ()
+    llrs: Several = ()
     for bit in tl.static_range(len(s.labels[0])):
         llr = bit_llr(posterior, bit, s)
         if s.prior_bits:

@@ -1,0 +1,59 @@
+"""Triton's compiler, which needs no GPU. Only `call_in_child` imports this."""
+
+import re
+import subprocess
+import tempfile
+from collections.abc import Mapping
+
+import triton
+import triton.language as tl
+from triton.backends.compiler import GPUTarget
+
+from .kernel.entry import detect
+from .plan import MachineCode
+from .sizes import WARP, Sizes
+
+# In bytes. Scratch memory claims no more than a shifted signal has, so that all its loads share
+# their values among the threads in one way.
+_ALIGNMENTS = {"weights": 16, "tables": 8, "scratch": 8}
+
+
+def compile_for(
+    capability: int, sizes: Sizes, types: Mapping[str, str], with_lines: bool = False
+) -> MachineCode:
+    """`types` names the parameters that this form of the graph has. `with_lines` keeps each
+    instruction's place in the source, with this machine's paths."""
+    triton.knobs.compilation.disable_line_info = not with_lines
+    names = detect.arg_names
+    known = Sizes(**{name: tl.constexpr(value) for name, value in vars(sizes).items()})
+    source = triton.compiler.ASTSource(
+        detect,
+        {name: types.get(name, "constexpr") for name in names},
+        {name: None for name in names if name not in types} | {"s": known},
+        {(names.index(name),): [["tt.divisibility", size]] for name, size in _ALIGNMENTS.items()},
+    )
+    options = {"num_warps": sizes.warps, "num_stages": 1}
+    kernel = triton.compile(source, GPUTarget("cuda", capability, WARP), options)
+    facts, cubin = kernel.metadata, kernel.asm["cubin"]
+    if facts.global_scratch_size or facts.profile_scratch_size:
+        raise RuntimeError("the kernel wants scratch memory of Triton's own")
+    own = [name for name in names if name in types]
+    count = len(set(re.findall(rf"\b{facts.name}_param_\d+", kernel.asm["ptx"])))
+    usage = dict(re.findall(r"(\w+):(\d+)", inspect(cubin, "cuobjdump", "-res-usage")))
+    return MachineCode(
+        cubin=cubin,
+        name=facts.name,
+        parameters=[*own, *[None] * (count - len(own))],
+        threads=facts.num_warps * WARP,
+        shared_bytes=facts.shared,
+        registers=int(usage["REG"]),
+        spill_bytes=int(usage["STACK"]),
+    )
+
+
+def inspect(cubin: bytes, tool: str, *flags: str) -> str:
+    """What one of NVIDIA's tools that come with Triton prints about machine code."""
+    with tempfile.NamedTemporaryFile(buffering=0, suffix=".cubin") as file:
+        file.write(cubin)
+        command = [getattr(triton.knobs.nvidia, tool).path, *flags, file.name]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout

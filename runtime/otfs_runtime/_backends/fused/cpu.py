@@ -1,0 +1,44 @@
+"""The fused kernel's source in Triton's interpreter, to check it where there is no GPU."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._model import EngineFile, Inputs, ModelFile, abilities_of_graph, as_pairs
+from .child import call_in_child, triton_version
+from .constants import pack
+from .plan import Plan
+
+_FRAMES_A_PROCESS = 8  # starting one takes about as long as a frame
+
+
+class InterpreterBackend:
+    name = "fused-cpu"
+
+    def __init__(self, model: ModelFile | EngineFile, threads: int) -> None:
+        weights = model.weights if isinstance(model, ModelFile) else Plan.parse(model.plan).weights
+        self._packed, self._spec, self._threads = pack(model.spec, weights), model.spec, threads
+        self.max_batch = _FRAMES_A_PROCESS * threads
+        self.abilities = abilities_of_graph(model.spec, batch_sizes=())
+
+    def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
+        tensors, function = inputs.tensors(self._spec), f"{__package__}.interpreting:interpret"
+
+        def detect(frames: Array) -> None:
+            own = {name: values[frames] for name, values in tensors.items()}
+            outputs = call_in_child(function, self._packed, own, interpret=True)
+            llr[frames], as_pairs(symbols)[frames] = outputs["llr"], outputs["symbols"]
+
+        shares = np.array_split(np.arange(len(llr)), min(self._threads, len(llr)))
+        with ThreadPoolExecutor(len(shares)) as pool:
+            list(pool.map(detect, shares))
+
+
+def probe() -> str:
+    return f"the interpreter of Triton {triton_version()}, for checks"
+
+
+def load(model: ModelFile | EngineFile, threads: int) -> InterpreterBackend:
+    triton_version()
+    return InterpreterBackend(model, threads)
