@@ -49,3 +49,14 @@ def small_model(tmp_path_factory):
         return folder / "model.onnx"
 
     return make
+
+
+@pytest.fixture(scope="session")
+def fused_engine(small_model):
+    """Of a small model for 16 x 8, which lies beside it. It is for the stand-in GPU alone."""
+    pytest.importorskip("triton")
+    from otfs_export import build_engine
+
+    engine = (model := small_model(grid=(16, 8))).with_suffix(".engine")
+    build_engine(model, engine, library="fused", capabilities=["8.9"], max_batch=20)
+    return engine

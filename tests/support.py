@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from otfs_runtime import Detector, OtfsError, backend_status
+from otfs_runtime import Detector, OtfsError
+from otfs_runtime._backends import status_of
 from otfs_runtime._backends.gpu import Cuda
 from otfs_runtime._backends.native import NativeBackend, kernel
 
@@ -19,9 +20,10 @@ FAMILIES = ("vamp-gnn", "amp-gnn")
 COMMAND = (sys.executable, "-m", "otfs_deploy")
 INSTRUCTION_SETS = kernel().instruction_sets()
 
-# On a machine with a GPU, our kernel cache and the driver's would otherwise go to the user's home.
+# Our kernel cache, the driver's and Triton's would otherwise go to the user's home.
 _CACHE = tempfile.TemporaryDirectory(prefix="otfs-cache-")
-os.environ["OTFS_CACHE_DIR"] = os.environ["CUDA_CACHE_PATH"] = _CACHE.name
+for _name in ("OTFS_CACHE_DIR", "CUDA_CACHE_PATH", "TRITON_CACHE_DIR"):
+    os.environ[_name] = _CACHE.name
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # or ONNX Runtime keeps a device identifier there
 
 
@@ -37,8 +39,7 @@ without_gpu = pytest.mark.skipif(HAS_GPU, reason="this is about machines with no
 
 
 def need_backend(name):
-    status = next(each for each in backend_status() if each.name == name)
-    if not status.available:
+    if not (status := status_of(name)).available:
         pytest.skip(status.detail)
 
 

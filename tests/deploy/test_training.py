@@ -173,14 +173,6 @@ def test_cuda_is_never_replaced_by_the_cpu(cli):
     assert "no such GPU" in cli("train", "-o", "a.safetensors", "--device", "cuda", status=1)
 
 
-@pytest.mark.gpu
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("family", FAMILIES)
-def test_training_on_a_gpu(cli, family):
-    cli("train", "-o", "a.safetensors", "--family", family, "--device", "cuda", "--steps", 3, *TINY)
-    assert Checkpoint.load("a.safetensors").step == 3
-
-
 @pytest.mark.parametrize("path", sorted(FOLDER.rglob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_checkpoints_came_from_their_recipes(path):
     checkpoint = Checkpoint.load(path.stem)

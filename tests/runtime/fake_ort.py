@@ -4,14 +4,15 @@ The real CPU provider computes, through a real binding that checks names, shapes
 stand-in adds the CUDA provider's rules for a graph, and says nothing about how a real GPU behaves.
 """
 
+import functools
 import threading
-from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime as real
 
 PROVIDER = "CUDAExecutionProvider"
 NO_CUDNN = "cuDNN is unavailable or disabled for CUDA Execution Provider"
+NO_WAIT = "disable_synchronize_execution_providers"
 NO_CAPTURE = "This session cannot use the graph capture feature as requested by the user"
 
 
@@ -20,11 +21,12 @@ class FakeOrt:
 
     __version__, cuda_version, SessionOptions = real.__version__, "13.0", real.SessionOptions
 
-    def __init__(self):
-        self.sessions, self.allocations = [], 0
+    RunOptions = real.RunOptions
+
+    def __init__(self, cuda=None):
+        self.sessions, self.cuda = [], cuda
         self.start_error, self.run_error, self.can_capture = None, None, True
         self.largest_batch, self.faulty_batch = 64, None
-        self.OrtValue = SimpleNamespace(ortvalue_from_numpy=self._allocate)
 
     def get_available_providers(self):
         return [PROVIDER, "CPUExecutionProvider"]
@@ -40,46 +42,19 @@ class FakeOrt:
         self.sessions.append(Session(self, graph, options, settings))
         return self.sessions[-1]
 
-    def _allocate(self, array, device_type, device_id):
-        assert (device_type, device_id) == ("cuda", 0)
-        self.allocations += 1
-        return DeviceValue(array)
-
-
-class DeviceValue:
-    """An upload lands only when the inputs are synchronized."""
-
-    def __init__(self, array):
-        self.memory = real.OrtValue.ortvalue_from_numpy(array.copy())
-        self.in_flight = None
-
-    def update_inplace(self, array):
-        held = self.memory.numpy()
-        assert (array.shape, array.dtype) == (held.shape, held.dtype)
-        assert array.flags.c_contiguous
-        self.in_flight = array.copy()
-
-    def numpy(self):
-        return self.memory.numpy().copy()
-
 
 class Binding:
-    def __init__(self, genuine):
-        self.genuine, self.values = genuine, {}
+    def __init__(self, session):
+        self.session, self.genuine, self.addresses = session, session.cpu.io_binding(), {}
 
-    def bind_ortvalue_input(self, name, value):
-        self.genuine.bind_ortvalue_input(name, value.memory)
-        self.values[name] = value
+    def bind_input(self, name, *place, kind="input"):
+        device_type, device, element_type, shape, address = place
+        assert (device_type, str(device)) == ("cuda", self.session.settings["device_id"])
+        self.session.ort.cuda.at(address, 4 * int(np.prod(shape)))
+        getattr(self.genuine, f"bind_{kind}")(name, "cpu", 0, element_type, shape, address)
+        self.addresses[name] = address
 
-    def bind_ortvalue_output(self, name, value):
-        self.genuine.bind_ortvalue_output(name, value.memory)
-        self.values[name] = value
-
-    def synchronize_inputs(self):
-        for value in self.values.values():
-            if value.in_flight is not None:
-                value.memory.update_inplace(value.in_flight)
-                value.in_flight = None
+    bind_output = functools.partialmethod(bind_input, kind="output")
 
 
 class Session:
@@ -95,22 +70,33 @@ class Session:
         return self.ort.get_available_providers()
 
     def io_binding(self):
-        return Binding(self.cpu.io_binding())
+        return Binding(self)
 
-    def run_with_iobinding(self, binding):
+    def run_with_iobinding(self, binding, options=None):
+        cuda, stream = self.ort.cuda, int(self.settings["user_compute_stream"])
         if self.ort.run_error:
             raise RuntimeError(self.ort.run_error)
         if self.size > self.ort.largest_batch:
             raise RuntimeError("Failed to allocate memory for requested buffer of size 1073741824")
-        if self.settings.get("enable_cuda_graph") == "1":
-            captured = self.graphs.setdefault(threading.current_thread(), dict(binding.values))
-            assert captured == binding.values, "a replay uses the addresses that were captured"
-        assert all(
-            np.isfinite(binding.values[each.name].numpy()).all() for each in self.get_inputs()
-        )
+        if self.settings["enable_cuda_graph"] == "1":
+            if threading.current_thread() not in self.graphs:
+                cuda.capturing = stream
+                cuda.during_capture()
+                cuda.capturing = None
+            captured = self.graphs.setdefault(threading.current_thread(), dict(binding.addresses))
+            assert captured == binding.addresses, "a replay uses the addresses that were captured"
         self.runs += 1
+        cuda.put(stream, lambda: self._compute(binding))
+        if not (options and options.get_run_config_entry(NO_WAIT) == "1"):
+            cuda.drain(stream)
+
+    def _compute(self, binding):
+        views = {
+            each.name: self.ort.cuda.at(binding.addresses[each.name], 4 * int(np.prod(each.shape)))
+            for each in (*self.get_inputs(), *self.get_outputs())
+        }
+        for each in self.get_inputs():
+            assert np.isfinite(views[each.name].view(np.float32)).all()
         self.cpu.run_with_iobinding(binding.genuine)
         if self.size == self.ort.faulty_batch:  # its last frame is a little off
-            llr = binding.values["llr"].numpy()
-            llr[-1] *= 1.2
-            binding.values["llr"].memory.update_inplace(llr)
+            views["llr"].view(np.float32).reshape(self.size, -1)[-1] *= 1.2

@@ -1,4 +1,3 @@
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,11 +6,12 @@ import onnxruntime
 import pytest
 
 from otfs_runtime import Detector, Link, OtfsError
-from otfs_runtime._backends import cuda, status_of
+from otfs_runtime._backends import status_of
 from otfs_runtime._backends.batches import frame_bytes
 from otfs_runtime._backends.onnxruntime import open_session
 from otfs_runtime._model import open_graph
-from runtime.fake_ort import NO_CUDNN, FakeOrt
+from runtime.fake_ort import NO_CUDNN, FakeOrt, Session
+from runtime.stand_ins import install_gpu, install_provider
 from support import FAMILIES, FIXTURES, assert_close, detect, without_gpu
 
 MODEL = FIXTURES / "v1.onnx"
@@ -24,24 +24,22 @@ def many_paths(small_model):
 
 
 @pytest.fixture
-def ort(monkeypatch):
-    fake = FakeOrt()
-    monkeypatch.setitem(sys.modules, "onnxruntime", fake)
-    return fake
+def ort(monkeypatch, tmp_path):
+    return install_provider(monkeypatch, install_gpu(monkeypatch, tmp_path, open_graph(MODEL)))
 
 
 def test_every_size_is_captured_once_at_load(ort):
     detector, reference = Detector.load(MODEL, "cuda"), Detector.load(MODEL, effort="fixed")
     assert detector.backend == "cuda"
     assert [(each.size, each.runs) for each in ort.sessions] == [(1, 1), (4, 1), (16, 1), (64, 1)]
-    allocations = ort.allocations
+    allocations = set(ort.cuda.memory)
     batches = [LINK.simulate(size, size) for size in (4, 1, 3, 70, 17, 2)]
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(detect, [detector] * len(batches), batches))
     for batch, result in zip(batches, results, strict=True):
         assert_close(result, detect(reference, batch))
     assert [each.runs for each in ort.sessions] == [2, 4, 2, 3]
-    assert ort.allocations == allocations
+    assert set(ort.cuda.memory) == allocations
     for session in ort.sessions:
         assert len(session.graphs) == 1
         assert session.settings["cudnn_conv_algo_search"] == "HEURISTIC"
@@ -101,13 +99,13 @@ def test_a_failure_in_mid_stream_is_named_and_frees_the_turn(ort):
 
 
 @pytest.mark.parametrize(
-    ("free", "sizes"), [(None, [1, 4]), (24 << 30, [1, 4, 16]), (1 << 20, [1])]
+    ("free", "sizes"), [(4 << 30, [1, 4]), (24 << 30, [1, 4, 16]), (1 << 20, [1])]
 )
 def test_the_sizes_are_those_that_fit_into_memory(many_paths, ort, monkeypatch, free, sizes):
-    monkeypatch.setattr(cuda, "free_memory", lambda: free)
+    ort.cuda.free_bytes = free
     model = open_graph(many_paths)
     assert 200e6 < frame_bytes(model) < 220e6
-    monkeypatch.setattr(cuda._BoundSession, "run", lambda *_: {})  # which would take that memory
+    monkeypatch.setattr(Session, "_compute", lambda *_: None)  # which would take that memory
     assert Detector.load(model.path, "cuda")._backend.max_batch == sizes[-1]
     assert [each.size for each in ort.sessions] == sizes
 
@@ -126,7 +124,9 @@ def test_a_size_that_finds_no_memory_is_dropped(ort):
 def test_a_gpu_that_the_wheel_has_no_code_for_is_named(ort, cli):
     ort.run_error = "CUDA error cudaErrorNoKernelImageForDevice:no kernel image is available"
     assert "has no code for" in cli("info")
-    with pytest.raises(OtfsError, match=r"has no code for .*use the tensorrt back end"):
+    with pytest.raises(
+        OtfsError, match=r"has no code for .*use the fused back end, or the tensorrt"
+    ):
         Detector.load(MODEL, "cuda")
 
 
@@ -149,8 +149,9 @@ def test_an_old_driver_is_named(ort):
 
 @without_gpu
 @pytest.mark.filterwarnings("ignore:Specified provider")
-def test_cuda_never_runs_on_the_cpu(monkeypatch):
-    """onnxruntime-gpu lists CUDA with no GPU, and then starts its session on the CPU."""
+def test_cuda_never_runs_on_the_cpu(monkeypatch, tmp_path):
+    """onnxruntime-gpu lists CUDA where that cannot start, and then runs its session on the CPU."""
+    install_gpu(monkeypatch, tmp_path, open_graph(MODEL))
     monkeypatch.setattr(onnxruntime, "get_available_providers", FakeOrt().get_available_providers)
     with pytest.raises(OtfsError, match=r"did not start.*driver 580"):
         Detector.load(MODEL, "cuda")

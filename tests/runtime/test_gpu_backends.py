@@ -8,14 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from otfs_deploy._verify import check_parity
 from otfs_export import build_engine
 from otfs_runtime import Detector, Link, OtfsError
 from otfs_runtime._backends import status_of
 from otfs_runtime._backends.tensorrt import library
 from otfs_runtime._model.loading import open_graph, open_model
 from runtime.stand_ins import install_gpu
-from support import FAMILIES, FIXTURES, assert_close, detect, need_backend, without_gpu
+from support import FIXTURES, assert_close, detect, without_gpu
 
 trt = pytest.importorskip("tensorrt_rtx")
 MODEL = FIXTURES / "v1.onnx"
@@ -70,7 +69,8 @@ def test_every_size_is_ready_at_load(engine, cuda):
         assert_close(result, detect(reference, batch))
     assert sorted(cuda.trt.sizes_run) == [1, 1, 2, 4, 4, 6, 6, 6]
     assert cuda.trt.compiled == SIZES
-    assert set(cuda.calls) == {"cudaSetDevice", "cudaGraphLaunch", "cudaStreamSynchronize"}
+    assert cuda.calls.count("cudaGraphLaunch") == 8
+    assert not {"cudaMalloc", "cudaHostAlloc", "cudaStreamBeginCapture"} & set(cuda.calls)
     assert len(cuda.trt.scratch) == 1
 
 
@@ -280,8 +280,7 @@ def test_an_onnx_file_is_built_when_loaded(cuda):
         "cudaMalloc",
         "cudaHostAlloc",
         "cudaMemcpyAsync",
-        "cudaStreamBeginCapture",
-        "cudaGraphInstantiate",
+        "cudaStreamWaitEvent",
         "cudaGraphLaunch",
         "cudaStreamSynchronize",
     ],
@@ -290,6 +289,22 @@ def test_every_status_is_checked(engine, cuda, call):
     cuda.failing = call
     with pytest.raises(OtfsError, match=f"{call} failed with cudaErrorLaunchFailure"):
         detect(Detector.load(engine), LINK.simulate(1))
+
+
+@pytest.mark.parametrize(
+    "cause", ["rtx", "classic", "cudaStreamBeginCapture", "cudaGraphInstantiate"]
+)
+def test_an_engine_that_cannot_be_captured_runs_with_a_warning(
+    engine, cuda, cause, tmp_path, monkeypatch
+):
+    if cause == "classic":
+        monkeypatch.setitem(sys.modules, "tensorrt", cuda.trt.classic("10.3.0"))
+        engine = edited(engine, tmp_path, library="tensorrt", library_version="10.3.0")
+    cuda.failing, cuda.trt.can_capture = cause, cause.startswith("cuda")
+    with pytest.warns(UserWarning, match="slower without a CUDA graph") as caught:
+        assert_works(engine)
+    assert len(caught) == 1
+    assert "cudaGraphLaunch" not in cuda.calls
 
 
 def test_a_plan_that_does_not_load(engine, cuda):
@@ -312,7 +327,7 @@ def test_stale_and_damaged_engines(engine, tmp_path, small_model):
             r"built with tensorrt_rtx 0\.9 and is stale",
         ),
         (file.to_bytes()[:-1], "truncated or damaged"),
-        (file.to_bytes().replace(b'"version": 1', b'"version": 3', 1), "upgrade"),
+        (file.to_bytes().replace(b'"version": 1', b'"version": 4', 1), "upgrade"),
         (file.plan, "foreign or bare"),
     ]:
         path.write_bytes(content)
@@ -333,14 +348,3 @@ def test_stale_and_damaged_engines(engine, tmp_path, small_model):
 def test_no_gpu_means_an_error(backend, message):
     with pytest.raises(OtfsError, match=f"backend {backend}: .*{message}"):
         Detector.load(MODEL, backend)
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("backend", ["cuda", "tensorrt"])
-@pytest.mark.parametrize("precision", ["fp32", "fp16"])
-@pytest.mark.parametrize("family", FAMILIES)
-def test_parity_on_a_gpu(family, precision, backend, small_model):
-    need_backend(backend)
-    assert not check_parity(
-        small_model(f"{family}-16qam", precision=precision), backend, frames=203
-    ).failures

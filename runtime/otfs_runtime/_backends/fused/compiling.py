@@ -1,5 +1,6 @@
 """Triton's compiler, which needs no GPU. Only `call_in_child` imports this."""
 
+import os
 import re
 import subprocess
 import tempfile
@@ -16,6 +17,7 @@ from .sizes import WARP, Sizes
 # In bytes. Scratch memory claims no more than a shifted signal has, so that all its loads share
 # their values among the threads in one way.
 _ALIGNMENTS = {"weights": 16, "tables": 8, "scratch": 8}
+_REGISTERS = 65536  # of a multiprocessor
 
 
 def compile_for(
@@ -24,6 +26,9 @@ def compile_for(
     """`types` names the parameters that this form of the graph has. `with_lines` keeps each
     instruction's place in the source, with this machine's paths."""
     triton.knobs.compilation.disable_line_info = not with_lines
+    # On 10.0, Triton would give each small product a place in tensor memory. That overflows, and it
+    # then emits a kernel that only traps.
+    os.environ["DISABLE_MMA_V5"] = "1"
     names = detect.arg_names
     known = Sizes(**{name: tl.constexpr(value) for name, value in vars(sizes).items()})
     source = triton.compiler.ASTSource(
@@ -32,11 +37,12 @@ def compile_for(
         {name: None for name in names if name not in types} | {"s": known},
         {(names.index(name),): [["tt.divisibility", size]] for name, size in _ALIGNMENTS.items()},
     )
-    options = {"num_warps": sizes.warps, "num_stages": 1}
+    registers = min(_REGISTERS // (sizes.warps * WARP), 255)
+    options = {"num_warps": sizes.warps, "num_stages": 1, "maxnreg": registers}
     kernel = triton.compile(source, GPUTarget("cuda", capability, WARP), options)
     facts, cubin = kernel.metadata, kernel.asm["cubin"]
-    if facts.global_scratch_size or facts.profile_scratch_size:
-        raise RuntimeError("the kernel wants scratch memory of Triton's own")
+    if facts.global_scratch_size or facts.profile_scratch_size or facts.tmem_size:
+        raise RuntimeError("the kernel wants tensor memory, or scratch memory of Triton's own")
     own = [name for name in names if name in types]
     count = len(set(re.findall(rf"\b{facts.name}_param_\d+", kernel.asm["ptx"])))
     usage = dict(re.findall(r"(\w+):(\d+)", inspect(cubin, "cuobjdump", "-res-usage")))

@@ -9,9 +9,10 @@ import numpy as np
 from ..._arrays import Array
 from ..._errors import OtfsError
 from ..._model import ModelSpec
-from .sizes import LayerShape, Offsets, Sizes, check_takes, padded, sizes_for
+from .sizes import OTHER_BACKENDS, LayerShape, Offsets, Sizes, check_takes, padded, sizes_for
 
 _Layer = tuple[Array, Array]  # the weight [inputs, outputs], and the bias
+_MOST_WEIGHT_BYTES = 80 << 10
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ def pack(spec: ModelSpec, weights: Mapping[str, Array]) -> Packed:
         return shape
 
     shapes = {name: tuple(place(*layer) for layer in group) for name, group in groups.items()}
+    if (size := 2 * sum(map(np.size, halves))) > _MOST_WEIGHT_BYTES:
+        raise OtfsError(
+            f"the fused kernel holds up to {_MOST_WEIGHT_BYTES >> 10} KiB of padded weights on the "
+            f"chip, and this model's layers take {size >> 10}; {OTHER_BACKENDS}"
+        )
     slots, rows = spec.doppler_bins, padded(spec.doppler_bins)
     waves = _pad(np.fft.ifft(np.eye(slots), norm="ortho"), [rows, rows])
     tables = {

@@ -55,7 +55,6 @@ def read_frame(
         sizes += tl.abs(grid)
         grid = tl.clamp(grid * channel.scale, -_MAX_AMPLITUDE, _MAX_AMPLITUDE)
         tl.store(received(antenna, scratch, s), to_time(grid, tables, s))
-    tl.debug_barrier()
     is_valid = (noise_var >= 0) & (tl.sum(sizes) + strength + noise_var < float("inf"))
     data, nothing = parts(tl.where(is_valid & (strength > 0), load_pairs(mask, s, 1), 0.0))
     return ScaledFrame(

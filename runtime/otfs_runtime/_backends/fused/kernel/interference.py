@@ -95,7 +95,6 @@ def store_edges(products: Tile, scratch: Pointer, tables: Pointer, s: tl.constex
     tl.store(at, product(cos + sin, halves) * s.doppler_bins**0.5)
     tl.store(at + s.tile, product(cos - sin, halves) * s.doppler_bins**0.5)
     count = list_true(tl.max(weight, 0) > 0, _lag_list(scratch, s))
-    tl.debug_barrier()
     return EdgeSums(
         tl.sum(tl.where(lag > 0, weight, 0.0)),
         tl.sum(tl.where(offset > 0, weight, 0.0)),

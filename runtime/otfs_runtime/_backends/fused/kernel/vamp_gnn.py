@@ -36,7 +36,7 @@ def vamp_gnn(
     for turn in range(s.iterations):
         mean_damping, deviation_damping, onsager_scale, floor, unsolved = _factors(turn, tables, s)
         variance = prior_deviation * prior_deviation
-        ridge = ridge_for(frame, variance, floor, tl.where(turn, edges.across_delay, hardness))
+        ridge = ridge_for(frame, variance, floor, tl.where(turn > 0, edges.across_delay, hardness))
         in_time = to_time(prior_mean, tables, s)
         solve, last_step = solve_for(in_time, ridge, solve, diagonal, frame, s)
         estimate, r_var = extrinsic_estimate(solve, prior_mean, variance, ridge, frame, tables, s)

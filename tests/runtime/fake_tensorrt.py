@@ -1,105 +1,16 @@
-"""A stand-in GPU, to test the TensorRT back end's own logic where there is none.
+"""A stand-in for TensorRT's runtime, on the stand-in GPU. It keeps the library's rules of use."""
 
-"Device" memory is host memory, and ONNX Runtime plays the engine. Every CUDA call is first made to
-NVIDIA's real binding, which checks its argument types and then finds no driver. It says nothing
-about how a real GPU behaves.
-"""
-
-import ctypes
 import weakref
 from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 
-import numpy as np
-import onnxruntime
 import tensorrt_rtx as trt
-from cuda.bindings import runtime as real
 
-from otfs_runtime._model.graph import OUTPUTS, frame_shapes, tensor_dtype
+from otfs_runtime._model.graph import frame_shapes, input_shapes, tensor_dtype
 
 RUNTIME = trt.Runtime  # tests replace it in the module
 SCRATCH_BYTES = 123_456
 USER_MANAGED = trt.ExecutionContextAllocationStrategy.USER_MANAGED
-
-
-class FakeCuda:
-    def __init__(self):
-        self.calls, self.memory, self.graphs = [], {}, {}
-        self.queue, self.capturing, self.failing = [], False, None
-        self.gpu, self.capability, self.driver, self.version = "Stand-in", (8, 9), 13000, 13000
-
-    def __getattr__(self, name):
-        genuine = getattr(real, name)
-        if not hasattr(type(self), f"_{name}"):
-            assert not callable(genuine) or isinstance(genuine, type), f"{name} is not faked"
-            return genuine
-
-        def call(*arguments):
-            length = len(genuine(*arguments))
-            self.calls.append(name)
-            if name == self.failing:
-                return (real.cudaError_t.cudaErrorLaunchFailure, None)[:length]
-            return (real.cudaError_t.cudaSuccess, getattr(self, f"_{name}")(*arguments))[:length]
-
-        return call
-
-    def _allocate(self, size, flags=0):
-        assert not self.capturing
-        block = np.full(size, 255, np.uint8)  # reads as NaN
-        self.memory[block.ctypes.data] = block
-        return block.ctypes.data
-
-    def _free(self, address):
-        del self.memory[address]
-
-    def _nothing(self, *arguments):
-        return 0
-
-    _cudaHostAlloc = _cudaMalloc = _allocate
-    _cudaFreeHost = _cudaFree = _free
-    _cudaGetDevice = _cudaSetDevice = _cudaStreamDestroy = _cudaGraphDestroy = _nothing
-
-    def _cudaGetDeviceProperties(self, device):
-        found = real.cudaDeviceProp()
-        found.name = self.gpu.encode().ljust(256, b"\0")
-        found.major, found.minor = self.capability
-        return found
-
-    def _cudaDriverGetVersion(self):
-        return self.driver
-
-    def _cudaRuntimeGetVersion(self):
-        return self.version
-
-    def _cudaStreamCreateWithFlags(self, flags):
-        return real.cudaStream_t(7)
-
-    def _cudaMemcpyAsync(self, to, source, count, kind, stream):
-        assert count <= min(len(self.memory[to]), len(self.memory[source]))
-        self.queue.append(lambda: ctypes.memmove(to, source, count))
-
-    def _cudaStreamSynchronize(self, stream):
-        assert not self.capturing
-        while self.queue:
-            self.queue.pop(0)()
-
-    def _cudaStreamBeginCapture(self, stream, mode):
-        assert not self.queue
-        self.capturing = True
-
-    def _cudaStreamEndCapture(self, stream):
-        self.captured, self.queue, self.capturing = self.queue, [], False
-        return real.cudaGraph_t(1)
-
-    def _cudaGraphInstantiate(self, graph, flags):
-        self.graphs[len(self.calls)] = self.captured
-        return real.cudaGraphExec_t(len(self.calls))
-
-    def _cudaGraphLaunch(self, executable, stream):
-        self.queue += self.graphs[int(executable)]
-
-    def _cudaGraphExecDestroy(self, executable):
-        del self.graphs[int(executable)]
 
 
 class Like:
@@ -121,12 +32,11 @@ class FakeTensorRt:
     A kernel cache is the set of batch sizes that need no compiling.
     """
 
-    def __init__(self, cuda, model):
-        self.cuda, self.shapes = cuda, frame_shapes(model.spec)
-        self.session = onnxruntime.InferenceSession(model.data)
-        self.inputs = [each.name for each in self.session.get_inputs()]
+    def __init__(self, cuda):
+        self.cuda, self.shapes = cuda, frame_shapes(cuda.model.spec)
+        self.inputs = list(input_shapes(cuda.model.spec))
         self.compiled, self.sizes_run, self.scratch, self.freed = [], [], set(), []
-        self.loads_plans = self.accepts_caches = self.serializes = True
+        self.loads_plans = self.accepts_caches = self.serializes = self.can_capture = True
         self.version = None  # classic TensorRT's, or None for TensorRT-RTX
 
     def classic(self, version):
@@ -208,23 +118,15 @@ class FakeTensorRt:
         )
         assert strategy == USER_MANAGED, "this context would reserve scratch memory of its own"
 
-        def view(name, size):
-            array = cuda.memory[addresses[name]].view(tensor_dtype(name))
-            return array.reshape(-1, *shapes[name])[:size]
-
         def compute(size, scratch):
             assert alive() is not None, "a graph outlived its context"
             assert len(cuda.memory[scratch]) >= SCRATCH_BYTES
             assert scratch not in addresses.values()
             self.scratch.add(scratch)
             self.sizes_run.append(size)
-            feed = {name: view(name, size) for name in self.inputs}
-            assert all(np.isfinite(values).all() for values in feed.values())
-            for name, value in zip(OUTPUTS, self.session.run(OUTPUTS, feed), strict=True):
-                view(name, size)[...] = value
+            cuda.detect(addresses, size)
 
         def execute(stream):
-            assert stream == 7
             assert runs or not cuda.capturing, "the first run cannot be captured"
             if set(batch) != set(self.inputs) or len(set(batch.values())) != 1:
                 return False
@@ -233,8 +135,8 @@ class FakeTensorRt:
                 kernels.add(size)
                 self.compiled.append(size)
             runs.append(stream)
-            cuda.queue.append(lambda: compute(size, scratch))
-            return True
+            cuda.put(stream, lambda: compute(size, scratch))
+            return self.can_capture or not cuda.capturing
 
         def set_shape(name, shape):
             assert not runs, "a captured graph has fixed this context's shapes"
@@ -252,7 +154,7 @@ class FakeTensorRt:
             execute_async_v3=execute,
         )
         if self.version is None:
-            context.is_stream_capturable = lambda stream: True
+            context.is_stream_capturable = lambda stream: self.can_capture
         if not (self.version or "").startswith("10.0."):
             context.set_device_memory = set_memory
         alive = weakref.ref(context)
