@@ -24,7 +24,8 @@ set(model_dir ${CMAKE_INSTALL_DATADIR}/otfs/models)
 set(config_dir ${CMAKE_INSTALL_LIBDIR}/cmake/otfs)
 install(TARGETS otfs otfs_kernel EXPORT otfs-targets INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
 install(FILES runtime/kernel/include/otfs.h TYPE INCLUDE)
-install(DIRECTORY runtime/otfs_runtime/models/ DESTINATION ${model_dir} FILES_MATCHING PATTERN *.onnx)
+install(DIRECTORY runtime/otfs_runtime/models/ DESTINATION ${model_dir} FILES_MATCHING PATTERN *.onnx
+        PATTERN receiver EXCLUDE)
 install(FILES LICENSE DESTINATION ${CMAKE_INSTALL_DATADIR}/otfs)
 install(EXPORT otfs-targets NAMESPACE otfs:: DESTINATION ${config_dir})
 configure_package_config_file(cmake/otfs-config.cmake.in otfs-config.cmake
