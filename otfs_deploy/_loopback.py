@@ -8,11 +8,13 @@ from otfs_runtime._backends import has_kernel
 
 _FRAMES, _SNR_DB, _OFFSET_HZ, _LEAD = 12, 35, 5e3, 400
 _MOST_BER = 1e-3  # on this easy channel even a linear detector makes no error
-_SMALLEST_GRID = (16, 8)  # that has room for the guards, and that either estimator reads
+_SMALLEST_GRID = (16, 8)  # that has room for the guards
 
 
 def loop_back(detector: Detector) -> str:
     """Describe the result, or raise if frames are lost or wrong."""
+    if not has_kernel():
+        return "no recording, which needs the C++ kernel"
     spec = detector.spec
     size, slots = _SMALLEST_GRID
     if spec.antennas > 1 or spec.delay_bins < size or spec.doppler_bins < slots:
@@ -24,8 +26,6 @@ def loop_back(detector: Detector) -> str:
         max_delay=min(spec.delay_bins // 8, FrameFormat.max_delay),
         guard=f"{spec.wrap}-cp",
     )
-    if spec.wrap == "slot" and not has_kernel():
-        return "no recording, which needs the C++ kernel for this model's wrap"
     rng = np.random.default_rng(0)
     bits = rng.integers(0, 2, (_FRAMES, frame_format.bits_per_frame))
     samples = np.pad(Transmitter(frame_format).transmit(bits), _LEAD).astype(complex)

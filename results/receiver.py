@@ -11,9 +11,9 @@ _RUNS = {
     "receiver-eva": "EVA, 500 km/h",
     "receiver-etu": "ETU, 300 km/h",
 }
-# The other receivers are run only with the long chunks.
+# `refine=0` is run only with the long chunks.
 _CHUNK, _LONG_CHUNK = 8192, 65536
-_DEFAULT: dict[str, object] = {"estimator": "taps", "refine": 8}
+_DEFAULT: dict[str, object] = {"refine": 8}
 _STAGES = (
     "preamble search",
     "timing and carrier",
@@ -33,8 +33,7 @@ def _ber(read: Read) -> str:
 
     cases: dict[str, dict[str, object]] = {
         "The default": _DEFAULT,
-        "`refine=0`": {"estimator": "taps", "refine": 0},
-        '`estimator="paths"`': {"estimator": "paths"},
+        "`refine=0`": {"refine": 0},
     }
     lines = [
         [name, *_across(read, "receiver", cell, threads=1, chunk=_LONG_CHUNK, **case)]
@@ -104,7 +103,7 @@ def _back_ends(read: Read) -> str:
     def cell(rows: list[Row]) -> str:
         (row,) = rows
         ber = f"{row['ber']:.2e}".replace("e-0", "e-")
-        return f"{ber} at {row['MS/s']:.2f}" + (" (warns)" if row["warned"] else "")
+        return f"{ber} at {row['MS/s']:.2f}" + (" (marks)" if row["marked"] else "")
 
     names = dict(zip(("paper", "eva", "etu"), _RUNS.values(), strict=True))
     rows = read("receiver-back-ends").rows("back ends")

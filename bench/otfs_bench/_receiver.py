@@ -3,7 +3,6 @@
 import functools
 import statistics
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_runtime import (
-    AccuracyWarning,
     Detector,
     FrameFormat,
     Link,
@@ -32,7 +30,6 @@ _CODE_RATE = 3 / 4
 
 
 class _Run(NamedTuple):
-    estimator: str
     refine: int
     threads: int
     chunk: int
@@ -58,17 +55,12 @@ def receiver_tables(
         load_for(frame_format),
     )
     genie = air.genie_errors(reference, progress)
-    cases = [_Run(receiver.estimator, 8, count, size) for size in chunks for count in threads]
-    cases += [
-        _Run(name, 0, threads[0], chunks[-1]) for name in dict.fromkeys([cases[0][0], "paths"])
-    ]
+    cases = [_Run(8, count, size) for size in chunks for count in threads]
+    cases.append(_Run(0, threads[0], chunks[-1]))
     rows: dict[_Run, list[Row]] = {case: [] for case in cases}
     # The cases take turns, so that a machine's changing speed bears on them alike.
-    with warnings.catch_warnings():
-        # The table shows what "paths" costs. A graph with too little room warns once, further on.
-        warnings.simplefilter("ignore", AccuracyWarning)
-        for case in tracked(cases * _ROUNDS, "run", progress, desc="receiving"):
-            rows[case].append(_measure(air, detectors[case.threads], case, genie))
+    for case in tracked(cases * _ROUNDS, "run", progress, desc="receiving"):
+        rows[case].append(_measure(air, detectors[case.threads], case, genie))
     medians = [sorted(each, key=lambda row: row["MS/s"])[_ROUNDS // 2] for each in rows.values()]
     channel = f"P={link.paths}" if air.has_paths else f"{link.profile} at {link.speed_kmh:g} km/h"
     title = f"Receiver: {link.modulation}, {channel}, {link.snr_db:g} dB, {frames} frames"
@@ -82,27 +74,22 @@ def receiver_tables(
     shown = [*_Run._fields, "missed", "false", "ber", "vs true channel", "MS/s"]
     stages = [column for column in medians[0] if column.endswith("(µs)")]
     profile = [{key: row[key] for key in [*_Run._fields, *stages]} for row in medians]
+    coded = SimulatedAir(replace(frame_format, code_rate=_CODE_RATE), link, frames, seed, progress)
+    new_receiver = functools.partial(Receiver, frame_format, detectors[1])
     tables = [
         Table("receiver", title, medians, shown, note),
         Table("stages", "Time per frame, summed over the threads", profile),
         _delay_table(air, receiver),
+        replay_table([air, coded], detectors[1]),
+        awkward_table(new_receiver, frames, seed, progress),
     ]
-    if receiver.estimator == "taps":
-        coded = SimulatedAir(
-            replace(frame_format, code_rate=_CODE_RATE), link, frames, seed, progress
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            tables.append(replay_table([air, coded], detectors[1]))
-            new_receiver = functools.partial(Receiver, frame_format, detectors[1])
-            tables.append(awkward_table(new_receiver, frames, seed, progress))
     if air.has_paths:
         tables.append(refinement_table(reference, link, frames, seed, progress))
     return tables
 
 
 def _measure(air: SimulatedAir, detector: Detector, case: _Run, genie: int) -> Row:
-    receiver = Receiver(air.frame_format, detector, refine=case.refine, estimator=case.estimator)
+    receiver = Receiver(air.frame_format, detector, refine=case.refine)
     chunks, count = air.chunks(case.chunk), len(air.bits)
     begun = time.perf_counter()
     found = list(receiver.receive(chunks))

@@ -123,9 +123,6 @@ class StreamPlot:
             axes.imshow(
                 np.ma.log10(counts), origin="lower", extent=edges * 2, interpolation="nearest"
             )
-        else:
-            text = "Equalised symbols need --estimator taps"
-            axes.text(0.5, 0.03, text, ha="center", transform=axes.transAxes)
         axes.plot(points.real, points.imag, "+", color="tab:red")
         axes.set(title=f"{self._format.modulation} before decisions", xlabel="I", ylabel="Q")
         axes.set(xlim=edges, ylim=edges, aspect="equal")

@@ -9,6 +9,7 @@ import click
 
 from otfs_runtime import OtfsError
 from otfs_runtime._files import check_writable
+from otfs_runtime._io import unwinding_on_signals
 
 from . import bench, detect, models, receive, simulate, transmit
 from .clobbering import check_apart
@@ -36,7 +37,7 @@ class _Main(click.Group):
             )
             try:
                 check_apart(self, ctx, ctx.meta["arguments"])
-                with as_broken_pipe():
+                with as_broken_pipe(), unwinding_on_signals():
                     return super().invoke(ctx)
             except BrokenPipeError:
                 raise  # click ends quietly

@@ -8,7 +8,7 @@ from contextlib import suppress
 import click
 
 from otfs_runtime import OtfsError
-from otfs_runtime._io import split_name
+from otfs_runtime._io import split_name, written_files
 
 _OUTPUTS = {"output", "payload", "plot", "truth", "save", "json_path", "csv_path"}
 
@@ -27,7 +27,9 @@ def check_apart(command: click.Command, context: click.Context, arguments: list[
         value = given.get(param.name or "")
         texts = [each for each in _each(value) if isinstance(each, str)]
         if param.name in _OUTPUTS or (command.name, param.name) == ("simulate", "file"):
-            outputs += [text + ending for text in texts for ending in ("", ".partial")]
+            outputs += [
+                each for text in texts for each in (*written_files(text), f"{text}.partial")
+            ]
         elif not isinstance(param.type, click.Choice):
             inputs += [status for text in texts for status in _files_in(text)]
     for path in outputs:

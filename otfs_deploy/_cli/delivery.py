@@ -45,13 +45,14 @@ def report_delivery(delivery: Delivery, was_chosen: bool) -> bool:
             f"no payload is written, since all {delivery.failed} frames fail their CRC; they are "
             "too noisy, in another format, or not from `otfs-deploy transmit`"
         )
+    for path in delivery.rivals:
+        click.echo(f"wrote {path}: another whole file")
     if delivery.obstacle:
         _warn(delivery.obstacle)
     if delivery.others and not (was_chosen and delivery.path):
         others = ", ".join(f"{each:08x}" for each in delivery.others)
         _warn(f"the recording holds other files ({others}); choose one with --payload-id")
-        return False
-    return delivery.is_whole
+    return delivery.is_whole and not delivery.rivals
 
 
 def _span(unit: str, run: range) -> str:

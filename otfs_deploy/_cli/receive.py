@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,10 @@ import click
 
 from otfs_runtime import FrameFormat, OtfsError, ReceivedFrame, Receiver, Recording, open_recording
 from otfs_runtime._arrays import Array
-from otfs_runtime._backends import has_kernel
 from otfs_runtime._files import check_output, check_writable
 from otfs_runtime._io import Assembly, StopSignals, Tuning, describe_rates, save_frames, tune
 from otfs_runtime._progress import progress_bar
-from otfs_runtime._radio import DEFAULT_PASSES, USUAL_PASSES, StreamSummary, load_for
+from otfs_runtime._radio import StreamSummary, load_for
 
 from . import options
 from .closed_pipes import as_broken_pipe
@@ -33,11 +32,9 @@ from .signal_options import (
 Sink = Callable[[ReceivedFrame], object]
 
 
-def _seconds(
-    context: click.Context, option: click.Parameter, text: str | None
-) -> float | str | None:
-    if text in (None, "off"):
-        return None if text else "auto"
+def _seconds(context: click.Context, option: click.Parameter, text: str) -> float | None:
+    if text == "off":
+        return None
     return float(click.FloatRange(1, 3.6e6)(text, option, context)) / 1000
 
 
@@ -52,14 +49,9 @@ def _seconds(
 @detector
 @options.effort
 @click.option(
-    "--estimator",
-    type=click.Choice(["taps", "paths"]),
-    help="How the channel is estimated; paths is the NumPy receiver.  [default: taps]",
-)
-@click.option(
     "--refine/--no-refine",
-    default=None,
-    help="Refine the channel from the decisions.  [default: as each frame needs]",
+    default=True,
+    help="Refine the channel from the decisions, as far as each frame needs.",
 )
 @format_options
 @guard
@@ -70,9 +62,9 @@ def _seconds(
 @click.option(
     "--delay-budget",
     metavar="MS|off",
+    default="off",
     callback=_seconds,
-    help="Shed effort, and at last frames, to keep within so many milliseconds of the air.  "
-    "[default: 250 for a live pipe, and else off]",
+    help="Shed effort, and at last frames, to keep within so many milliseconds of the air.",
 )
 @llr_sign_option
 @click.option("--verbose", "-v", is_flag=True, help="Print a line for each frame.")
@@ -94,20 +86,23 @@ def receive(
 
     FILE is SigMF, raw samples, stereo WAV, .npy, .npz or .mat. FILE:NAME chooses one of the
     recordings in a SigMF archive. Flags override the frame format stored with the recording.
+    With none stored, --payload tries both `transmit`'s format and that of `simulate`.
 
-    The exit status is 3 if the frames are in another format, which is then named, or if most are
-    damaged or mere guesses. It is 4 if --payload lacks frames. Ctrl-C, SIGTERM or a bad sample
-    ends the run, and keeps the frames before it.
+    The exit status is 3 if the frames are in another format, which is then named, if the model has
+    too little room for one, or if most are damaged or mere guesses. It is 4 if --payload lacks
+    frames. Ctrl-C, SIGTERM or a bad sample ends the run, and keeps the frames before it.
     """
     if payload_id is not None and payload is None:
         raise click.UsageError("--payload-id applies to a --payload")
     _check_outputs(output, payload, plot)
     recording = open_recording(file, raw=raw, names=names)
     _check_apart(recording, output, payload, payload and f"{payload}.partial", plot)
-    tuning = _tune(recording, keys)
-    receiver, summary = tuning.receiver, StreamSummary()
+    summary = StreamSummary()
     sinks: list[Sink] = [summary.add]
     with StopSignals() as stop, contextlib.ExitStack() as stack:
+        chunks = _counted(stop.chunks(recording), recording, summary, not (quiet or verbose))
+        tuning = _tune(recording, chunks, keys, has_payload=payload is not None)
+        receiver = tuning.receiver
         assembly = picture = delivery = None
         if payload is not None:
             assembly = stack.enter_context(Assembly(receiver.format, payload, payload_id))
@@ -119,18 +114,17 @@ def receive(
             sinks.append(picture.add)
         if verbose:
             sinks.append(lambda frame: click.echo(_describe(frame)))
-        with _saving(receiver, output, llr_sign) as save:
-            source = dataclasses.replace(recording, _chunks=stop.chunks(tuning.chunks))
-            failure = _run(receiver, source, [save, *sinks], shown=not (quiet or verbose))
+        with _saving(receiver, output, llr_sign) as save, contextlib.closing(chunks):
+            failure = _run(tuning.frames, [save, *sinks])
         if summary.frames:
             delivery = assembly.finish() if assembly else None
             if picture and plot:
                 picture.save(Path(file).name, plot)
             failed = f"{delivery.failed} failed their CRC, " if delivery and delivery.failed else ""
+            lag = summary.lagging(receiver.worst_lag) if recording.sample_count is None else ""
             click.echo(
                 f"{summary.frames} frames, {summary.damaged} damaged, {failed}"
-                f"mean SNR {summary.mean_snr_db:.1f} dB, on {receiver.detector.backend}, "
-                f"estimating {receiver.estimator}"
+                f"mean SNR {summary.mean_snr_db:.1f} dB, on {receiver.detector.backend}{lag}"
             )
             for path in filter(None, (output, plot)):
                 click.echo(f"wrote {path}")
@@ -181,15 +175,14 @@ def _check_apart(recording: Recording, *outputs: str | None) -> None:
         taken[real] = "another output too"
 
 
-def _tune(recording: Recording, keys: dict[str, Any]) -> Tuning:
+def _tune(
+    recording: Recording, chunks: Iterable[Array], keys: dict[str, Any], has_payload: bool
+) -> Tuning:
     fields = format_fields(keys)
     frame_format = dataclasses.replace(recording.frame_format, **fields)
-    check_rolloff(fields, frame_format)
+    if not has_payload:  # which may be shaped with no flag
+        check_rolloff(fields, frame_format)
     loaded = load_for(frame_format, keys["model"], keys["backend"], keys["threads"], keys["effort"])
-    # Taps are refined as far as each frame needs unless that is forbidden, and paths only if asked.
-    has_taps = keys["estimator"] != "paths" and has_kernel()
-    most = USUAL_PASSES if has_taps else DEFAULT_PASSES
-    passes = None if keys["refine"] is None else most * keys["refine"]
 
     def make(frame_format: FrameFormat, rate: float | None) -> Receiver:
         return Receiver(
@@ -197,13 +190,12 @@ def _tune(recording: Recording, keys: dict[str, Any]) -> Tuning:
             loaded,
             swap_iq=keys["swap_iq"],
             carrier_offset=keys["carrier_offset"],
-            refine=passes,
+            refine=None if keys["refine"] else 0,
             recording_rate=rate,
-            estimator=keys["estimator"],
             delay_budget=keys["delay_budget"],
         )
 
-    tuning = tune(recording, fields, keys["recording_rate"], make)
+    tuning = tune(recording, chunks, fields, keys["recording_rate"], make, has_payload)
     if tuning.note:
         click.echo(f"Note: {tuning.note}", err=True)
     return tuning
@@ -221,25 +213,26 @@ def _saving(receiver: Receiver, output: str | None, llr_sign: str) -> Iterator[S
             yield save
 
 
-def _run(receiver: Receiver, source: Recording, sinks: list[Sink], shown: bool) -> Exception | None:
+def _run(frames: Iterable[ReceivedFrame], sinks: list[Sink]) -> Exception | None:
     """Hand every frame to every sink, and return the error that ended the stream, if one did."""
-    with progress_bar(source.sample_count, "sample", shown, unit_scale=True) as bar:
-        counted = dataclasses.replace(source, _chunks=_counted(source, bar.update))
-        try:
-            with as_broken_pipe():
-                for count, frame in enumerate(receiver.receive(counted), 1):
-                    for sink in sinks:
-                        sink(frame)
-                    bar.set_postfix_str(f"{count} frames", refresh=False)
-        except (OtfsError, BrokenPipeError) as error:
-            return error
+    try:
+        with as_broken_pipe():
+            for frame in frames:
+                for sink in sinks:
+                    sink(frame)
+    except (OtfsError, BrokenPipeError) as error:
+        return error
     return None
 
 
-def _counted(chunks: Iterable[Array], advance: Callable[[int], object]) -> Iterator[Array]:
-    for chunk in chunks:
-        yield chunk
-        advance(len(chunk))
+def _counted(
+    chunks: Iterable[Array], recording: Recording, summary: StreamSummary, shown: bool
+) -> Generator[Array, None, None]:
+    with progress_bar(recording.sample_count, "sample", shown, unit_scale=True) as bar:
+        for chunk in chunks:
+            yield chunk
+            bar.set_postfix_str(f"{summary.frames} frames", refresh=False)
+            bar.update(len(chunk))
 
 
 def _rates(recording: Recording, tuning: Tuning) -> str:

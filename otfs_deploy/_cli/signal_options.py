@@ -33,10 +33,16 @@ def _sides(_ctx: Any, _param: Any, sides: tuple[int, ...] | None) -> int | tuple
     return sides[0] if sides and len(sides) == 1 else sides
 
 
+def _code_rate(ctx: Any, param: Any, text: str | None) -> float | str | None:
+    return text if text in (None, "none") else options.Ratio().convert(text, param, ctx)
+
+
 def format_fields(keys: dict[str, Any]) -> dict[str, Any]:
     """Take the options of `format_options` out of `keys`, as fields of `FrameFormat`."""
     names = [field.name for field in dataclasses.fields(FrameFormat)]
     fields = options.given(**{name: keys.pop(name, None) for name in names})
+    if fields.get("code_rate") == "none":
+        fields["code_rate"] = None
     if (preamble := keys.pop("preamble")) is not None:
         fields["custom_preamble"] = read_preamble(preamble)
     return fields | options.grid_fields(keys.pop("grid"))
@@ -106,13 +112,16 @@ format_options = options.together(
         help="Your own preamble: a vector in .npy, .npz, .mat or .cf32.",
     ),
     click.option(
-        "--samples-per-symbol", type=int, help="Above 1, a root-raised-cosine pulse.  [default: 1]"
+        "--samples-per-symbol",
+        type=int,
+        help="Above 1, a root-raised-cosine pulse.  [default: 1, and 2 for a sent file]",
     ),
     click.option("--rolloff", type=float, help="Of that pulse.  [default: 0.25]"),
     click.option(
         "--code-rate",
-        type=options.Ratio(),
-        help="Of the LDPC code, from 1/3 to 5/6.  [default: no code]",
+        callback=_code_rate,
+        metavar="RATIO|none",
+        help="Of the LDPC code, from 1/3 to 5/6.  [default: none, and 1/2 for a sent file]",
     ),
     click.option("--sample-rate", type=float, help="The transmitter's, in Hz.  [default: 1.92e6]"),
     click.option("--recording-rate", type=float, help="The recording's, in Hz, if it differs."),

@@ -6,6 +6,7 @@ import click
 
 from otfs_runtime import FrameFormat
 from otfs_runtime._io import transmit_file
+from otfs_runtime._radio import SENDING_FIELDS
 
 from . import options
 from .signal_options import check_rolloff, format_fields, format_options, guard
@@ -26,7 +27,9 @@ from .signal_options import check_rolloff, format_fields, format_options, guard
     help="Add so many repair frames, such as 20%, to make up for any lost ones.",
 )
 @click.option(
-    "--level-db", type=float, help="Floats: the data's mean power over full scale.  [default: 0]"
+    "--level-db",
+    type=float,
+    help="Floats: the data's mean power over full scale.  [default: as high as its peaks allow]",
 )
 @format_options
 @guard
@@ -34,11 +37,11 @@ from .signal_options import check_rolloff, format_fields, format_options, guard
 def transmit(file: str, output: str, quiet: bool, **keys: Any) -> None:
     """Turn FILE, or - for standard input, into IQ samples for a radio to send.
 
-    Each frame carries a piece of the file, its place and a CRC. `receive --payload` puts the file
-    together again.
+    Each frame carries a piece of the file, its place and a CRC. By default the frames are shaped
+    and coded. `receive --payload` puts the file together again.
     """
     fields = format_fields(keys)
-    frame_format = FrameFormat(**fields)
+    frame_format = FrameFormat(**SENDING_FIELDS | fields)
     check_rolloff(fields, frame_format)
     size, frames = transmit_file(file, output, frame_format, progress=not quiet, **keys)
     seconds = frames * frame_format.samples_per_frame / frame_format.sample_rate

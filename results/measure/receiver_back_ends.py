@@ -1,15 +1,11 @@
 """The receiver's BER with each kind of detector, on the same recordings."""
 
 import argparse
-import tempfile
 import time
-import warnings
-from pathlib import Path
 
 from otfs_bench import Report, Table
 from otfs_bench._air import SimulatedAir
 from otfs_bench._report import Row
-from otfs_deploy._export import export
 from otfs_runtime import Detector, FrameFormat, Link, Receiver
 from otfs_runtime._radio import load_for
 
@@ -21,12 +17,11 @@ _LINKS = {
 
 
 def _row(air: SimulatedAir, detector: Detector) -> Row:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        begun = time.perf_counter()
-        frames = list(Receiver(air.frame_format, detector).receive(air.samples))
+    begun = time.perf_counter()
+    frames = list(Receiver(air.frame_format, detector).receive(air.samples))
     rate = len(air.samples) / (time.perf_counter() - begun) / 1e6
-    return {"ber": air.errors(frames) / air.bits.size, "MS/s": rate, "warned": bool(caught)}
+    marked = sum(frame.doubt is not None for frame in frames)
+    return {"ber": air.errors(frames) / air.bits.size, "MS/s": rate, "marked": marked}
 
 
 def main() -> None:
@@ -34,15 +29,13 @@ def main() -> None:
     parser.add_argument("--frames", type=int, required=True)
     parser.add_argument("--json", required=True)
     given, usual = parser.parse_args(), FrameFormat()
-    with tempfile.TemporaryDirectory() as folder:
-        export("vamp-gnn-16qam", graph := Path(folder, "rx.onnx"), for_receiver=usual)
-        detectors = {
-            "`native`": load_for(usual),
-            "`native`, fixed effort": load_for(usual, effort="fixed"),
-            "`onnxruntime`, graph from `--for-receiver`": load_for(usual, graph, "onnxruntime"),
-            "`onnxruntime`, shipped graph of 8 paths": load_for(usual, None, "onnxruntime"),
-            "`amp-gnn` on `native`": load_for(usual, "amp-gnn-16qam"),
-        }
+    detectors = {
+        "`native`": load_for(usual),
+        "`native`, fixed effort": load_for(usual, effort="fixed"),
+        "`onnxruntime`": load_for(usual, None, "onnxruntime"),
+        "`onnxruntime`, a graph of 8 paths": Detector.load(backend="onnxruntime"),
+        "`amp-gnn` on `native`": load_for(usual, "amp-gnn-16qam"),
+    }
     rows: list[Row] = []
     for channel, link in _LINKS.items():
         air = SimulatedAir(usual, link, given.frames, seed=0, progress=False)

@@ -2,8 +2,9 @@
 
 import os
 import stat
+import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ._errors import OtfsError, check_choice
@@ -21,7 +22,7 @@ def check_writable(path: StrPath) -> None:
     except (FileNotFoundError, NotADirectoryError):
         regular = True
     except (OSError, ValueError) as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
     if not regular:
         raise OtfsError(f"cannot write {path}: it is not a regular file")
     if not target.parent.is_dir():
@@ -30,7 +31,7 @@ def check_writable(path: StrPath) -> None:
         raise OtfsError(f"cannot write {path}: the folder {target.parent} is read-only")
 
 
-def _cannot_write(path: StrPath, error: Exception) -> OtfsError:
+def cannot_write(path: StrPath, error: Exception) -> OtfsError:
     return OtfsError(f"cannot write {path}: {getattr(error, 'strerror', None) or error}")
 
 
@@ -52,14 +53,41 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
     ending = Path(path).suffix[:16]
     scratch = target.with_name(f".{target.stem[:32]}.{os.urandom(4).hex()}.partial{ending}")
     try:
+        scratch.touch(first_mode(target) & 0o666, exist_ok=False)
         yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(target)
+        put_in_place(scratch, target)
     except OSError as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def first_mode(target: Path) -> int:
+    """For a file or folder that may become `target`. An existing one may be private."""
+    return 0o700 if target.exists() else 0o777
+
+
+def put_in_place(scratch: Path, target: Path) -> None:
+    with scratch.open("rb+") as file:
+        os.fsync(file.fileno())
+    copy_access(target, scratch)
+    scratch.replace(target)
+
+
+def copy_access(source: Path, path: Path) -> None:
+    """Give `path` the owner, group and mode of `source`, if that exists."""
+    if not source.exists():
+        return
+    status = source.stat()
+    mode = status.st_mode & 0o777
+    if sys.platform != "win32":
+        with suppress(OSError):  # only root can give a file away
+            os.chown(path, -1, status.st_gid)
+            os.chown(path, status.st_uid, -1)
+        if path.stat().st_gid != status.st_gid:
+            mode &= ~stat.S_IRWXG
+    with suppress(PermissionError):  # FAT has no modes
+        path.chmod(mode)
 
 
 def write_atomically(path: StrPath, data: bytes) -> None:

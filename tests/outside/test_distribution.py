@@ -125,7 +125,7 @@ def test_the_aarch64_wheel_receives_what_this_machine_does(tmp_path):
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(site)},
     )
-    assert "on native, estimating taps" in output
+    assert "on native" in output
     assert "Warning" not in output
     assert (tmp_path / "copy").read_bytes() == message
     ours, theirs = (np.load(tmp_path / f"{name}.npz") for name in ("ours", "theirs"))

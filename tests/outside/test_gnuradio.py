@@ -97,7 +97,7 @@ def test_the_block_sends_what_the_transmitter_does(frame_format, most_items):
     np.testing.assert_allclose(samples, np.pad(0.5 * expected, silence), atol=1e-6)
 
 
-@pytest.mark.parametrize("frame_format", [PLAIN, SHAPED], ids=["plain", "shaped"])
+@pytest.mark.parametrize("frame_format", [PLAIN, SHAPED, FrameFormat(pilot_db=32)])
 def test_the_default_amplitude_does_not_clip(frame_format):
     assert 0.8 < abs(Flow(random_items(50 * SIZE), TransmitterBlock(frame_format)).run()).max() < 1
 
@@ -253,6 +253,15 @@ def test_frames_come_out_when_the_input_pauses():
     np.testing.assert_array_equal(sink.data(), bits)
 
 
+def test_a_slow_model_behind_a_throttle_loses_no_frame():
+    bits, samples = air(400)
+    samples = np.pad(samples, (400_000, 0))  # in silence, the block waits for its source
+    throttle = blocks.throttle(gr.sizeof_gr_complex, PLAIN.sample_rate)
+    flow = Flow(samples, throttle, ReceiverBlock(items="bits", model="amp-gnn-16qam"))
+    np.testing.assert_array_equal(flow.run(1024), bits)
+    assert not flow.tags("shed")
+
+
 def fading(frame_format, hertz):
     """A line of sight and two echoes between samples, of unit mean power. The block's sinc filters
     need some taps before the first path."""
@@ -309,6 +318,7 @@ def test_a_radio_at_another_rate():
 def test_a_file_goes_through_the_commands_and_gnu_radio(tmp_path, modulation, doppler):
     frame_format = dataclasses.replace(SHAPED, modulation=modulation)
     flags = ("--modulation", modulation, "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
+    flags += ("--code-rate", "none")
     framing, count = Framing(frame_format.bits_per_frame), 200
     content = random_items(count * framing.room - 17).tobytes()
     (tmp_path / "file").write_bytes(content)
@@ -342,7 +352,7 @@ def test_a_megabyte_arrives_whole_through_eva_at_15_db(tmp_path):
     flags = ("--samples-per-symbol", 2, "--sample-rate", 3.84e6, "--code-rate", "1/2")
     content = np.random.default_rng(2).bytes(10**6)
     (tmp_path / "file").write_bytes(content)
-    sending = ("transmit", "file", "-o", "sent.cf32", "--repair", "10%", "--level-db", -14)
+    sending = ("transmit", "file", "-o", "sent.cf32", "--repair", "10%")
     run(*COMMAND, *sending, *flags, cwd=tmp_path)
     delays = 4 + 3.84e-3 * np.array([0, 30, 150, 310, 370, 710, 1090, 1730, 2510])
     gains = 10 ** (np.array([0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]) / 20)
@@ -424,7 +434,8 @@ def graph(tmp_path_factory):
 def test_a_graph_receives_what_gnu_radio_shaped_faded_and_offset(tmp_path, graph):
     content = np.random.default_rng(1).bytes(15000)
     (tmp_path / "file").write_bytes(content)
-    run(*COMMAND, "transmit", "file", "-o", "symbols.cf32", "--modulation", "qpsk", cwd=tmp_path)
+    unshaped = ("--modulation", "qpsk", "--samples-per-symbol", 1)
+    run(*COMMAND, "transmit", "file", "-o", "symbols.cf32", *unshaped, cwd=tmp_path)
     symbols = np.pad(np.fromfile(tmp_path / "symbols.cf32", np.complex64), 300)
     pulse = filters.firdes.root_raised_cosine(2, 2, 1, SHAPED.rolloff, 65)
     chain = (
@@ -438,7 +449,7 @@ def test_a_graph_receives_what_gnu_radio_shaped_faded_and_offset(tmp_path, graph
     flags += ("--model", graph, "--backend", "onnxruntime", "--payload", "copy")
     output = run(*COMMAND, "receive", "air.ci8", *flags, cwd=tmp_path)
     print(output)
-    assert "on onnxruntime, estimating taps" in output
+    assert "on onnxruntime" in output
     assert "Warning" not in output
     assert (tmp_path / "copy").read_bytes() == content
 

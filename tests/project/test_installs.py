@@ -78,11 +78,11 @@ class Environment:
     def __call__(self, *arguments, status=0):
         return run(self.folder / "venv/bin/otfs-deploy", *arguments, status=status, cwd=self.folder)
 
-    def assert_receives(self):
+    def assert_receives(self, said="2 frames, 0 damaged", status=0):
         self("simulate", "a.mat", "--snr-db", 35, "--frames", 2)
         assert " 0 bit errors" in self("detect", "a.mat")
         self("simulate", "a.sigmf-meta", "--frames", 2)
-        assert "2 frames, 0 damaged" in self("receive", "a.sigmf-meta")
+        assert said in self("receive", "a.sigmf-meta", status=status)
 
 
 @pytest.fixture(scope="module")
@@ -187,7 +187,7 @@ def test_a_git_url_with_no_compiler_and_the_gpu_extra(repository, tmp_path, monk
         *(f"{each.name}{each.specifier}" for each in wanted),
     )
     assert "no working C++ compiler" in cli("info")
-    cli.assert_receives()
+    cli.assert_receives("reinstall with GCC or Clang", status=1)
     if not on_gpu_platform:
         return
     if not HAS_GPU:

@@ -132,8 +132,6 @@ def test_a_bad_rate_is_refused(rate):
 def test_what_cannot_be_coded_is_refused():
     with pytest.raises(OtfsError, match="too small for a code"):
         FrameFormat(modulation="bpsk", delay_bins=32, doppler_bins=4, code_rate=1 / 3)
-    with pytest.raises(OtfsError, match="'taps' estimator"):
-        Receiver(HALF, estimator="paths")
     with pytest.raises(OtfsError, match="0 or 1"):
         Transmitter(HALF).transmit(np.full(HALF.bits_per_frame, 2))
 

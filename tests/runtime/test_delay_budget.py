@@ -1,16 +1,16 @@
 """Keeping up with a live source, on a clock that the tests move."""
 
-import os
-import threading
-import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from otfs_bench._awkward import awkward_streams
-from otfs_runtime import FrameFormat, OtfsError, Receiver, Recording, Transmitter, open_recording
-from otfs_runtime._radio import pacing, tap_stream
+from otfs_runtime import FrameFormat, OtfsError, Receiver, Recording, Transmitter
+from otfs_runtime._radio import pacing
+from otfs_runtime._radio.diagnosis import watch
+from otfs_runtime._radio.stream import Stream
 from radio import simulated
 
 FORMAT, BUDGET = FrameFormat(), 0.005
@@ -25,13 +25,13 @@ def clock(monkeypatch):
     monkeypatch.setattr(pacing, "time", SimpleNamespace(perf_counter=lambda: clock.now))
     # The kernel's deadline is on the real clock.
     monkeypatch.setattr(pacing.Pacer, "time_for_passes", 1e6)
-    take_report = tap_stream.TapStream._take_report
+    take_report = Stream._take_report
 
     def charged(stream, report):
         clock.now += clock.costs[report.shed] * AIR
         take_report(stream, report)
 
-    monkeypatch.setattr(tap_stream.TapStream, "_take_report", charged)
+    monkeypatch.setattr(Stream, "_take_report", charged)
     return clock
 
 
@@ -100,51 +100,37 @@ def test_no_pass_starts_after_the_deadline(monkeypatch):
     assert sum(frame.shed for frame in frames) > 10
 
 
-@pytest.mark.parametrize("is_live", [True, False])
-def test_by_default_only_a_live_source_has_a_budget(clock, is_live):
-    clock.costs = [30] * 5 + [0]
-    samples = Transmitter().transmit(np.random.default_rng(0).integers(0, 2, (60, 3008)))
+@pytest.mark.parametrize("options", [{}, {"delay_budget": "auto"}], ids=str)
+def test_with_no_budget_a_source_at_the_airs_pace_loses_nothing(clock, options):
+    clock.costs = [30] * 6
+    bits = np.random.default_rng(0).integers(0, 2, (60, 3008))
+    samples = Transmitter().transmit(bits)
 
     def chunks():
         for first in range(0, len(samples), 1024):
-            clock.now = max(clock.now, 2 * is_live * first / RATE)
+            clock.now = max(clock.now, first / RATE)
             yield samples[first : first + 1024]
 
-    receiver = Receiver()
+    receiver = Receiver(**options)
     frames = list(receiver.receive(Recording(FORMAT, chunks())))
-    assert (receiver.dropped > 0, any(frame.shed for frame in frames)) == (is_live, is_live)
-    assert len(frames) + receiver.dropped == 60
+    np.testing.assert_array_equal([frame.bits for frame in frames if not frame.shed], bits)
+    assert receiver.worst_lag == pytest.approx(59 * 29 * AIR, rel=0.03)
 
 
-def test_standard_input_that_pauses_says_so_and_goes_on(monkeypatch):
-    reader, writer = os.pipe()
-    with open(reader, "rb") as pipe:
-        monkeypatch.setattr("sys.stdin", SimpleNamespace(buffer=pipe, fileno=pipe.fileno))
-        chunks = iter(open_recording("-", raw="cf32"))
-        os.write(writer, bytes(800))
-        assert [len(next(chunks)), len(next(chunks))] == [100, 0]
-        threading.Timer(0.05, os.write, (writer, bytes(80))).start()
-        assert [len(next(chunks)), len(next(chunks))] == [10, 0]
-        os.close(writer)
-        assert list(chunks) == []
-
-
-@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Windows has no pipes among its files")
-def test_a_pipe_that_pauses_says_so(tmp_path):
-    os.mkfifo(path := tmp_path / "air.cf32")
-    done = threading.Event()
-
-    def write():
-        with path.open("wb", 0) as pipe:
-            pipe.write(bytes(800))
-            done.wait(30)
-
-    threading.Thread(target=write).start()
-    chunks = iter(open_recording(path))
-    begun, sizes = time.monotonic(), [len(next(chunks)), len(next(chunks))]
-    done.set()
-    assert sizes == [100, 0]
-    assert time.monotonic() - begun < 30
+@pytest.mark.parametrize(
+    ("source", "cost", "ending"),
+    [
+        ("-", 30, "native, and fell up to 0.5 s behind the air"),
+        ("-", 0.9, "native"),
+        ("a", 30, "native"),
+    ],
+)
+def test_the_summary_says_when_a_pipe_got_ahead(cli, clock, source, cost, ending):
+    clock.costs = [cost] * 6
+    cli("simulate", "a", "--raw", "cf32", "--frames", 30)
+    (line,) = cli("receive", source, "--raw", "cf32", stdin=Path("a").read_bytes()).splitlines()
+    assert line.startswith("30 frames")
+    assert line.endswith(ending)
 
 
 def test_the_command_reports_and_stores_what_was_shed(cli, clock):
@@ -167,19 +153,17 @@ def test_the_command_reports_and_stores_what_was_shed(cli, clock):
     ("options", "message"),
     [
         ({"delay_budget": 0}, "must be a number from 0.001"),
-        ({"delay_budget": "off"}, "auto"),
-        ({"delay_budget": 0.1, "estimator": "paths"}, "needs the 'taps' estimator"),
+        ({"delay_budget": "off"}, "must be a number"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::otfs_runtime.AccuracyWarning")
 def test_bad_budgets(options, message):
     with pytest.raises(OtfsError, match=f"delay_budget: .*{message}"):
         Receiver(**options)
 
 
 def test_awkward_inputs_start_few_searches_and_hide_no_later_frame(monkeypatch, sent):
-    searches, search = [], tap_stream.other_sampling
-    monkeypatch.setattr(tap_stream, "other_sampling", lambda *a: searches.append(1) or search(*a))
+    searches, search = [], watch.other_sampling
+    monkeypatch.setattr(watch, "other_sampling", lambda *a: searches.append(1) or search(*a))
     for name, samples in awkward_streams(FORMAT, 150, 0).items():
         searches.clear()
         receiver = Receiver()

@@ -9,8 +9,8 @@ from scipy import signal
 from scipy.io import savemat
 
 from otfs_bench._stream_plot import StreamPlot
-from otfs_runtime import Channel, FrameFormat, ReceivedFrame, write_recording
-from otfs_runtime._io.recordings import rates
+from otfs_runtime import Channel, FrameFormat, ReceivedFrame, Receiver, write_recording
+from otfs_runtime._io.recordings import tuning
 
 CONTENT = np.random.default_rng(0).bytes(3000)
 CLEAN = ("--frames", 5, "--snr-db", 30, "--truth", "sent.npz", "--modulation", "qpsk")
@@ -45,7 +45,6 @@ def test_a_stored_format_needs_no_flags(cli, flags):
     savemat("p.mat", {"chirp": np.exp(-1j * np.pi * np.arange(160) * np.arange(1, 161) / 161)})
     cli("simulate", "a.sigmf-meta", *CLEAN, *flags.split())
     output = cli("receive", "a", "-o", "out.npz")
-    assert "estimating taps" in output
     assert "Note" not in output
     assert_received()
 
@@ -78,15 +77,22 @@ def test_sample_rate_still_relabels_a_stored_format(cli):
     np.testing.assert_allclose(np.load("out.npz")["carrier_offset"], 4e3, atol=150)
 
 
-def test_no_frame_found_names_the_rate_and_the_trial_is_bounded(cli, monkeypatch):
-    cli("simulate", "a.npy", "--recording-rate", 2.4e6)
+def test_the_trial_waits_for_the_first_frame_and_holds_few(cli, monkeypatch):
+    cli("simulate", "a.npy", *CLEAN, "--recording-rate", 2.4e6)
+    monkeypatch.setattr(tuning, "_MOST_HELD", 4000)
+    samples = np.pad(np.load("a.npy"), (100_000, 0))
+    write_recording("late.wav", samples, FrameFormat(sample_rate=2.4e6), raw="cf32")
+    assert "sound when it is resampled" in cli("receive", "late.wav", *QPSK)
+    assert_received()
+    cli("simulate", "b.cf32", "--frames", 40)
+    heard, feed = [], Receiver.feed
+    monkeypatch.setattr(Receiver, "feed", lambda self, x: heard.append(len(x)) or feed(self, x))
+    assert "all 40 frames fail their CRC" in cli("receive", "b.cf32", "--payload", "got", status=4)
+    assert sum(heard) < 20_000
+
+
+def test_no_frame_found_names_the_rate(cli):
     silence = np.zeros(50_000, complex)
-    write_recording(
-        "late.wav", [silence, np.load("a.npy")], FrameFormat(sample_rate=2.4e6), raw="cf32"
-    )
-    assert "sound when it is resampled" in cli("receive", "late.wav")
-    monkeypatch.setattr(rates, "TRIAL_SAMPLES", 20_000)
-    assert "no sound frame either way" in cli("receive", "late.wav", status=3)
     for rate, words in [(2.4e6, "2.4 MS/s"), (48e3, "48 kS/s")]:
         write_recording("quiet.wav", silence, FrameFormat(sample_rate=rate))
         error = cli("receive", "quiet.wav", status=1).splitlines()[-1]
@@ -97,49 +103,46 @@ def test_no_frame_found_names_the_rate_and_the_trial_is_bounded(cli, monkeypatch
 @pytest.mark.parametrize(
     ("name", "flags"),
     [
-        ("a.ci8", ""),
-        ("a.cu8", ""),
+        ("a.ci8", "--samples-per-symbol 1"),
+        ("a.cu8", "--samples-per-symbol 1"),
         ("a.ci8", "--samples-per-symbol 2 --recording-rate 2e6"),
         ("a.cu8", "--samples-per-symbol 2 --recording-rate 2e6"),
     ],
 )
 def test_8_bit_samples_straight_from_the_transmitter_are_sound(cli, name, flags):
-    cli("transmit", "-", "-o", name, *flags.split(), stdin=CONTENT)
+    cli("transmit", "-", "-o", name, "--code-rate", "none", *flags.split(), stdin=CONTENT)
     assert "9 frames, 0 damaged" in cli("receive", name, "--payload", "got", *flags.split())
     assert Path("got").read_bytes() == CONTENT
 
 
 def test_a_file_crosses_a_channel_that_scipy_makes(cli):
-    shaped = ("--samples-per-symbol", 2)
-    cli("transmit", "-", "-o", "sent.npy", *shaped, stdin=CONTENT)
+    cli("transmit", "-", "-o", "sent.npy", stdin=CONTENT)
     air = signal.lfilter([0.9, 0, 0, 0.4j], 1, np.pad(np.load("sent.npy"), 900))
     air = signal.resample_poly(air, 5, 4)
-    air = air * np.exp(2j * np.pi * 4e4 / 2.4e6 * np.arange(len(air))) + 0.1
-    air += np.random.default_rng(1).normal(scale=0.04, size=(len(air), 2)) @ [1, 1j]
-    np.round(127.5 + 15 * air.view(float)).astype(np.uint8).tofile("air.cu8")
-    cli("receive", "air.cu8", *shaped, "--recording-rate", 2.4e6, "--payload", "got")
+    air = air * np.exp(2j * np.pi * 4e4 / 2.4e6 * np.arange(len(air))) + 0.02
+    air += np.random.default_rng(1).normal(scale=0.008, size=(len(air), 2)) @ [1, 1j]
+    np.round(127.5 + 75 * air.view(float)).astype(np.uint8).tofile("air.cu8")
+    cli("receive", "air.cu8", "--recording-rate", 2.4e6, "--payload", "got")
     assert Path("got").read_bytes() == CONTENT
 
 
-def test_the_estimator_and_its_passes_are_chosen(cli):
+def test_the_passes_can_be_turned_off(cli):
     cli("simulate", "a.cf32", "--frames", 3, "--profile", "eva", "--snr-db", 16)
-    llr = {}
-    for estimator in ("taps", "paths"):
-        for flag in ("--refine", "--no-refine"):
-            output = cli("receive", "a.cf32", "-o", "out.npz", "--estimator", estimator, flag)
-            assert f"estimating {estimator}" in output
-            llr[estimator, flag] = np.load("out.npz")["llr"].tobytes()
-    assert len(set(llr.values())) == 4
+    for flag, refine in (("--refine", None), ("--no-refine", 0)):
+        cli("receive", "a.cf32", "-o", f"{refine}.npz", flag)
+        frames = Receiver(refine=refine).receive(np.fromfile("a.cf32", np.complex64))
+        np.testing.assert_array_equal(
+            np.load(f"{refine}.npz")["llr"], [each.llr for each in frames]
+        )
+    assert not np.array_equal(np.load("None.npz")["llr"], np.load("0.npz")["llr"])
 
 
-@pytest.mark.parametrize("estimator", ["taps", "paths"])
-def test_the_plot_has_its_panels(cli, estimator):
+def test_the_plot_has_its_panels(cli):
     cli("simulate", "a.cf32", "--frames", 3)
-    assert "wrote a.svg" in cli("receive", "a.cf32", "--plot", "a.svg", "--estimator", estimator)
+    assert "wrote a.svg" in cli("receive", "a.cf32", "--plot", "a.svg")
     text = Path("a.svg").read_text()
     for words in ("a.cf32: 3 frames", "Channel", "16qam before decisions", "SNR over time"):
         assert words in text
-    assert ("Equalised symbols need" in text) == (estimator == "paths")
 
 
 def test_the_plot_of_a_long_run_keeps_its_extremes(monkeypatch, tmp_path):

@@ -3,23 +3,20 @@
 import dataclasses
 import functools
 import shlex
+import sys
 import threading
 import time
-import warnings
 
 import numpy as np
 import pytest
 
 import radio
-from otfs_deploy import export
 from otfs_export import build_engine
-from otfs_runtime import AccuracyWarning, Detector, FrameFormat, OtfsError, Qam, Receiver
-from otfs_runtime._model import open_graph
+from otfs_runtime import Detector, FrameFormat, OtfsError, Qam, Receiver
+from otfs_runtime._model import SHIPPED, open_graph
 from otfs_runtime._radio import load_for, receiver_spec
-from otfs_runtime._radio import receiver as receiver_module
+from otfs_runtime._signal import MODULATIONS
 from runtime.stand_ins import install_gpu
-
-pytestmark = pytest.mark.filterwarnings("error::otfs_runtime.AccuracyWarning")
 
 FORMAT = FrameFormat()
 CHANNELS = {
@@ -29,11 +26,9 @@ CHANNELS = {
 }
 
 
-@pytest.fixture(scope="module")
-def graph(tmp_path_factory):
-    path = tmp_path_factory.mktemp("graph") / "rx.onnx"
-    export("vamp-gnn-16qam", path, for_receiver=FORMAT)
-    return path
+@pytest.fixture
+def graph():
+    return SHIPPED / "receiver/vamp-gnn-16qam.onnx"
 
 
 @functools.cache
@@ -66,11 +61,21 @@ class StandIn:
 
 
 @pytest.mark.parametrize("name", CHANNELS)
-def test_a_graph_makes_as_few_errors_as_the_kernel(graph, name):
+def test_the_default_graph_makes_as_few_errors_as_the_kernel(name):
     native = errors(Detector.load(effort="fixed"), air(name))
     assert native > 100
     most = 1.15 if name == "eva" else 1.1  # 389 against 348
-    assert errors(Detector.load(graph, "onnxruntime"), air(name)) <= most * native
+    assert errors(load_for(FORMAT, backend="onnxruntime"), air(name)) <= most * native
+
+
+@pytest.mark.parametrize("modulation", MODULATIONS)
+def test_each_shipped_model_has_a_graph_for_the_receiver(modulation):
+    name, frame_format = f"vamp-gnn-{modulation}", FrameFormat(modulation=modulation)
+    usual, twin = open_graph(name), open_graph(SHIPPED / f"receiver/{name}.onnx")
+    assert load_for(frame_format, name, "onnxruntime").spec == twin.spec
+    assert twin.spec == receiver_spec(usual.spec, frame_format)
+    for key, values in usual.weights.items():
+        np.testing.assert_allclose(twin.weights[key], values, rtol=1e-6)
 
 
 def test_an_engine_drives_the_receiver(graph, tmp_path, monkeypatch):
@@ -90,7 +95,11 @@ def test_an_engine_drives_the_receiver(graph, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("model", "backend"),
-    [("amp-gnn-16qam", "native"), ("amp-gnn-16qam", "onnxruntime"), (None, "onnxruntime")],
+    [
+        ("amp-gnn-16qam", "native"),
+        ("amp-gnn-16qam", "onnxruntime"),
+        (SHIPPED / "vamp-gnn-16qam.onnx", "onnxruntime"),
+    ],
 )
 def test_a_detector_of_paths_gets_the_same_estimate(model, backend):
     sent = air("paper", 40)
@@ -98,9 +107,7 @@ def test_a_detector_of_paths_gets_the_same_estimate(model, backend):
 
 
 def test_paths_follow_a_fading_channel():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        found = errors(load_for(FORMAT, "amp-gnn-16qam"), air("eva"))
+    found = errors(load_for(FORMAT, "amp-gnn-16qam"), air("eva"))
     assert found < 3 * errors(None, air("eva"))
 
 
@@ -122,7 +129,7 @@ def test_any_format_with_a_radios_faults(fields):
     receiver = Receiver(frame_format, StandIn(frame_format).detector)
     frames = list(receiver.receive(radio.skewed(samples, 0.5, 3) + 0.1))
     lost, false, ber = radio.score(frames, sent)
-    assert (receiver.estimator, lost, false) == ("taps", 0, 0)
+    assert (lost, false) == (0, 0)
     assert ber < 1e-3
     assert all(frame.symbols.size == frame_format.data_mask.sum() for frame in frames)
 
@@ -219,37 +226,47 @@ def test_nan_from_a_back_end_is_an_error():
     ("changes", "room"),
     [({"max_taps": None, "max_paths": 8}, "8 paths"), ({"max_taps": 6}, "6 taps")],
 )
-def test_too_little_room_warns_once_with_the_command(changes, room):
+def test_too_little_room_marks_each_frame_that_it_spoils(changes, room):
     receiver, sent = Receiver(FORMAT, StandIn(**changes).detector), air("etu", 40)
-    with pytest.warns(AccuracyWarning, match=room) as caught:
-        frames = [*receiver.receive(sent.samples), *receiver.receive(sent.samples)]
-    (warning,) = caught
-    assert str(warning.message).endswith("export vamp-gnn-16qam -o rx.onnx --for-receiver")
+    frames = list(receiver.receive(sent.samples))
+    assert room in receiver.doubt
+    assert receiver.doubt.endswith("export vamp-gnn-16qam -o rx.onnx --for-receiver")
+    roomy = Receiver(FORMAT, StandIn().detector).receive(sent.samples)
+    for frame, other, bits in zip(frames, roomy, sent.bits, strict=True):
+        is_spoilt = (frame.bits != bits).sum() > 2 * (other.bits != bits).sum() + 3
+        assert not is_spoilt or (frame.damaged and frame.doubt == receiver.doubt)
     # The rest counts as noise, so the LLRs still say how wrong the bits are.
     claimed = np.mean([1 / (1 + np.exp(abs(frame.llr))) for frame in frames])
-    wrong = np.mean(np.stack([frame.bits for frame in frames[:40]]) != sent.bits)
+    wrong = np.mean(np.stack([frame.bits for frame in frames]) != sent.bits)
     assert claimed == pytest.approx(wrong, rel=0.5)
 
 
 def test_echoes_beyond_the_usual_graph_name_more_taps():
     echoes = ((0.15, 0, 0.3), (0.9, 12, -0.4), (0.15j, 24, 0.1))
     samples = radio.noisy(radio.send(FORMAT, 12, echoes).samples, 25)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        list(Receiver(FORMAT, StandIn().detector).receive(samples))
-    assert [str(each.message).split("--for-receiver ")[1] for each in caught] == ["--max-taps 31"]
+    receiver = Receiver(FORMAT, StandIn().detector)
+    list(receiver.receive(samples))
+    assert receiver.doubt.endswith("--for-receiver --max-taps 31")
+
+
+def test_the_exit_status_tells_of_a_graph_that_was_too_small(cli):
+    cli("simulate", "air.cf32", "--profile", "eva", "--speed-kmh", 300, "--snr-db", 25)
+    receive = ("receive", "air.cf32", "--backend", "onnxruntime", "-o", "out.npz")
+    assert "10 frames, 0 damaged" in cli(*receive)
+    assert "8 paths" in cli(*receive, "--model", SHIPPED / "vamp-gnn-16qam.onnx", status=3)
+    assert np.load("out.npz")["damaged"].sum() > 5
 
 
 def test_the_command_in_a_refusal_mends_it(cli):
     flags = ("--grid", "32x8", "--max-delay", 4, "--guard", "slot-cp", "--modulation", "qpsk")
-    flags += ("--samples-per-symbol", 2)
+    flags += ("--code-rate", "3/4")
     with open("sent.txt", "w") as file:
         file.write("OTFS " * 50)
     cli("transmit", "sent.txt", "-o", "air.ci16", *flags)
     receive = ("receive", "air.ci16", *flags, "--backend", "onnxruntime", "--payload", "got.txt")
     refusal = cli(*receive, status=1)
     cli(*shlex.split(refusal.partition("otfs-deploy ")[2]))
-    assert "on onnxruntime, estimating taps" in cli(*receive, "--model", "rx.onnx")
+    assert "on onnxruntime" in cli(*receive, "--model", "rx.onnx")
     with open("got.txt") as file:
         assert file.read() == "OTFS " * 50
     spec = open_graph("rx.onnx").spec
@@ -280,23 +297,18 @@ def test_a_detector_that_cannot_serve_is_refused():
         Receiver(FORMAT, Detector.load(antennas=2))
 
 
-def test_the_numpy_receiver_never_runs_without_a_warning(graph, monkeypatch):
-    with pytest.warns(AccuracyWarning, match="NumPy"):
-        Receiver(estimator="paths")
-    monkeypatch.setattr(receiver_module, "has_kernel", lambda: False)
-    detector, sent = Detector.load(graph, "onnxruntime"), air("paper", 10)
-    with pytest.warns(AccuracyWarning, match="kernel, which is not built"):
-        receiver = Receiver(FORMAT, detector)
-    assert receiver.estimator == "paths"
-    assert radio.score(list(receiver.receive(sent.samples)), sent).ber < 0.01
-    with pytest.raises(OtfsError, match="'taps' needs the C"):
-        Receiver(FORMAT, detector, estimator="taps")
+def test_with_no_kernel_the_receiver_says_what_to_install(graph, monkeypatch):
+    detector = Detector.load(graph, "onnxruntime")
+    monkeypatch.setitem(sys.modules, "otfs_runtime._kernel", None)
+    for given in (detector, None):
+        with pytest.raises(OtfsError, match=r"^the C\+\+ kernel is not built.*reinstall with GCC"):
+            Receiver(FORMAT, given)
 
 
 def test_bench_latency_times_the_graph_itself(cli, graph, monkeypatch):
     monkeypatch.setattr("otfs_deploy._export.export_model", lambda *_: pytest.fail("exported anew"))
     few = ("--seconds", 0.01, "--ber-frames", 0, "--no-memory")
-    assert "rx.onnx" in cli("bench", "latency", "--detectors", f"{graph}@onnxruntime", *few)
+    assert "taps 23" in cli("bench", "latency", "--detectors", f"{graph}@onnxruntime", *few)
 
 
 def test_bench_receiver_takes_a_graph(cli, graph):

@@ -20,7 +20,7 @@ from otfs_runtime import (
     write_recording,
 )
 from otfs_runtime._io.transfer.journal import Journal
-from otfs_runtime._radio.tap_stream import TapStream
+from otfs_runtime._radio.stream import Stream
 from support import COMMAND, on_linux
 
 FORMAT = FrameFormat()
@@ -97,7 +97,7 @@ def test_signals_while_a_file_is_detected_and_saved(cli, monkeypatch, name, numb
         return lambda *args, **keys: (signal.raise_signal(number), function(*args, **keys))[1]
 
     write_recording(name, np.tile(SAMPLES, 30), FORMAT)
-    monkeypatch.setattr(TapStream, "_read", signalled(TapStream._read))
+    monkeypatch.setattr(Stream, "_read", signalled(Stream._read))
     monkeypatch.setattr(Journal, "_pack", signalled(Journal._pack))
     before = signal.getsignal(number)
     assert "stopped by" in cli("receive", name, "-o", "out.npz", status=128 + number)

@@ -64,7 +64,6 @@ except OtfsError as error:
 @pytest.mark.parametrize("backend", ["native", "onnxruntime"])
 def test_a_daemon_thread_may_be_at_work_at_exit(work, backend):
     code = f"""
-import warnings; warnings.simplefilter("ignore", AccuracyWarning)
 detector = Detector.load(backend={backend!r})
 receiver = Receiver(detector=detector)
 def loop():

@@ -19,7 +19,6 @@ from otfs_runtime._radio.simulation.simulate import simulate_bursts
 from support import detect, errors
 
 FORMAT = FrameFormat()
-both_estimators = pytest.mark.parametrize("estimator", ["taps", "paths"])
 
 
 def recording(frames, frame_format=FORMAT, offset=5000.0, max_gap=300, **link):
@@ -56,12 +55,11 @@ def bits_of(frames):
         FrameFormat(max_delay=0),
     ],
 )
-@both_estimators
-def test_back_to_back_frames_with_no_noise(frame_format, estimator):
+def test_back_to_back_frames_with_no_noise(frame_format):
     bits = np.random.default_rng(0).integers(0, 2, (3, frame_format.bits_per_frame))
     samples = Transmitter(frame_format).transmit(bits)
     assert len(samples) == 3 * frame_format.samples_per_frame
-    frames = list(Receiver(frame_format, estimator=estimator).receive(samples))
+    frames = list(Receiver(frame_format).receive(samples))
     np.testing.assert_array_equal(bits_of(frames), bits)
     assert not any(frame.damaged for frame in frames)
     assert [frame.start + frame.channel.delays[0] for frame in frames] == [
@@ -71,10 +69,9 @@ def test_back_to_back_frames_with_no_noise(frame_format, estimator):
 
 @pytest.mark.parametrize("offset", [-24e3, 0, 11e3])
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
-@both_estimators
-def test_unknown_start_offset_channel_and_scale(offset, scale, estimator):
+def test_unknown_start_offset_channel_and_scale(offset, scale):
     samples, bits, starts = recording(12, offset=offset)
-    frames = list(Receiver(estimator=estimator).receive(samples * scale))
+    frames = list(Receiver().receive(samples * scale))
     np.testing.assert_array_equal(bits_of(frames), bits)
     np.testing.assert_allclose([frame.start for frame in frames], starts, atol=8)
     assert np.mean([frame.noise_var for frame in frames]) == pytest.approx(
@@ -83,10 +80,9 @@ def test_unknown_start_offset_channel_and_scale(offset, scale, estimator):
 
 
 @pytest.mark.parametrize("offset", [-24e3, 0, 11e3, 40e3])
-@both_estimators
-def test_the_carrier_offset_without_doppler(offset, estimator):
+def test_the_carrier_offset_without_doppler(offset):
     samples, _, _ = recording(12, offset=offset, profile="static", snr_db=40)
-    frames = list(Receiver(estimator=estimator).receive(samples))
+    frames = list(Receiver().receive(samples))
     found = np.array([frame.carrier_offset for frame in frames])
     np.testing.assert_allclose(found, np.full(12, offset), atol=400)
     # What the short preamble misses is in the paths' Dopplers.
@@ -94,11 +90,10 @@ def test_the_carrier_offset_without_doppler(offset, estimator):
     np.testing.assert_allclose(found + rest, offset, atol=5)
 
 
-@both_estimators
-def test_the_carrier_offset_includes_the_mean_doppler(estimator):
+def test_the_carrier_offset_includes_the_mean_doppler():
     link, hz_per_bin = Link(snr_db=40, paths=1), FORMAT.sample_rate / 1024
     for burst in simulate_bursts(FORMAT, link, 8, seed=1, carrier_offset=7e3, max_gap=50):
-        (frame,) = Receiver(estimator=estimator).receive(burst.samples)
+        (frame,) = Receiver().receive(burst.samples)
         truth = 7e3 + hz_per_bin * burst.channel.dopplers[0]
         assert frame.carrier_offset == pytest.approx(truth, abs=60)
         total = frame.carrier_offset + hz_per_bin * frame.channel.dopplers[0]
@@ -106,12 +101,11 @@ def test_the_carrier_offset_includes_the_mean_doppler(estimator):
 
 
 @pytest.mark.parametrize("size", [1, 7, 255, 1161, 4000])
-@both_estimators
-def test_chunk_size_makes_no_difference(size, estimator):
+def test_chunk_size_makes_no_difference(size):
     samples, _, _ = recording(6, snr_db=18, max_gap=0)
     whole, receiver = (
-        list(Receiver(estimator=estimator).receive(samples)),
-        Receiver(estimator=estimator),
+        list(Receiver().receive(samples)),
+        Receiver(),
     )
     pieces = [
         frame
@@ -127,8 +121,7 @@ def test_chunk_size_makes_no_difference(size, estimator):
 
 @pytest.mark.parametrize("refine_passes", [0, 3])
 @pytest.mark.parametrize("fault", ["drop", "small drop", "zeros", "insert"])
-@both_estimators
-def test_a_fault_costs_only_its_frame(fault, refine_passes, estimator):
+def test_a_fault_costs_only_its_frame(fault, refine_passes):
     samples, bits, starts = recording(5, max_gap=0)
     at = starts[2] + 600
     filler, skipped = {
@@ -140,30 +133,22 @@ def test_a_fault_costs_only_its_frame(fault, refine_passes, estimator):
     samples = np.concatenate(
         [samples[:at], np.zeros(filler, np.complex64), samples[at + skipped :]]
     )
-    good = [
-        frame
-        for frame in Receiver(refine=refine_passes, estimator=estimator).receive(samples)
-        if not frame.damaged
-    ]
+    good = [frame for frame in Receiver(refine=refine_passes).receive(samples) if not frame.damaged]
     np.testing.assert_array_equal(bits_of(good), bits[[0, 1, 3, 4]])
 
 
-@both_estimators
-def test_a_recording_cut_at_both_ends(estimator):
+def test_a_recording_cut_at_both_ends():
     samples, bits, starts = recording(4)
-    frames = list(Receiver(estimator=estimator).receive(samples[starts[0] + 500 : starts[3] + 900]))
+    frames = list(Receiver().receive(samples[starts[0] + 500 : starts[3] + 900]))
     assert [frame.damaged for frame in frames] == [False, False, True]
     np.testing.assert_array_equal(bits_of(frames[:2]), bits[1:3])
 
 
-@both_estimators
-def test_nothing_is_found_in_noise_silence_or_a_tone(estimator):
+def test_nothing_is_found_in_noise_silence_or_a_tone():
     noise = complex_normal(np.random.default_rng(0), (500_000,))
     tone = np.exp(0.1j * np.arange(20_000))
     assert not list(
-        Receiver(estimator=estimator).receive(
-            [noise, np.zeros(9000, complex), tone, np.ones(9000, complex), []]
-        )
+        Receiver().receive([noise, np.zeros(9000, complex), tone, np.ones(9000, complex), []])
     )
 
 
@@ -298,6 +283,7 @@ def test_the_residual_tells_a_wrong_channel():
         (lambda: Receiver(FrameFormat(modulation="qpsk"), Detector.load()), "is for 16qam"),
         (lambda: Transmitter().transmit([0, 1]), "whole frames of 3008 bits"),
         (lambda: FrameFormat(max_delay=32), "max_delay"),
+        (lambda: FrameFormat(delay_bins=16384, doppler_bins=32, max_delay=4000), "0 to 2047"),
         (lambda: FrameFormat(cyclic_prefix=4), "cyclic_prefix"),
     ],
 )

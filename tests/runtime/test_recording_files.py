@@ -149,17 +149,15 @@ def test_wav_as_sdr_programs_write_it():
     for start, rest in [
         (b"RIFF", form + extra + chunk(b"data", data) + chunk(b"LIST", b"tags")),
         (b"RIFF", form + chunk(b"data", b"") + data),  # the writer was killed
+        (b"RIFF", form + chunk(b"data", data[:4]) + data[4:]),  # or after it had set a length
+        (b"RIFF", form + chunk(b"data", data) + b"TAG" + bytes(125)),
         (b"RF64", sizes + form + b"data" + unknown + data + chunk(b"LIST", b"tags")),
     ]:
         Path("a.wav").write_bytes(start + unknown + b"WAVE" + rest)
         np.testing.assert_array_equal(read("a.wav"), PAIRS @ [1, 1j])
-    for rest, warning in [
-        (chunk(b"data", data)[:-4], "shorter than its header"),
-        (chunk(b"data", data[:8]) + bytes(100_000), "100000 bytes beyond"),
-    ]:
-        Path("a.wav").write_bytes(b"RIFF" + unknown + b"WAVE" + form + rest)
-        with pytest.warns(UserWarning, match=warning):
-            assert len(read("a.wav")) == 2
+    Path("a.wav").write_bytes(b"RIFF" + unknown + b"WAVE" + form + chunk(b"data", data)[:-4])
+    with pytest.warns(UserWarning, match="shorter than its header"):
+        assert len(read("a.wav")) == 2
 
 
 @pytest.mark.parametrize("array", [SAMPLES.astype(">c16"), SAMPLES[:, None], SAMPLES[None].T.T])
@@ -297,14 +295,13 @@ def test_a_preamble_comes_from_any_kind_of_file():
             read_preamble(name)
 
 
-@pytest.mark.parametrize(
-    "command", ["simulate a.sigmf-meta", "transmit p.npy -o a.sigmf-meta --level-db -16"]
-)
+@pytest.mark.parametrize("command", ["simulate a.sigmf-meta", "transmit p.npy -o a.sigmf-meta"])
 def test_flags_reach_the_stored_format(cli, command):
     np.save("p.npy", CHIRP)
     flags = (
         "--guard slot-cp --pilot-delay 30 --pilot-doppler 2 --pilot-guard 4,9 --doppler-guard 5 "
-        "--preamble p.npy --samples-per-symbol 2 --rolloff 0.35 --recording-rate 2.048e6"
+        "--preamble p.npy --samples-per-symbol 2 --rolloff 0.35 --recording-rate 2.048e6 "
+        "--code-rate 2/3"
     )
     cli(*command.split(), *flags.split())
     recording = open_recording("a.sigmf-meta")
@@ -318,8 +315,10 @@ def test_flags_reach_the_stored_format(cli, command):
         custom_preamble=CHIRP,
         samples_per_symbol=2,
         rolloff=0.35,
+        code_rate=2 / 3,
     )
-    assert "needs a --samples-per-symbol" in cli(*command.split(), "--rolloff", 0.3, status=2)
+    unshaped = ("--samples-per-symbol", 1, "--rolloff", 0.3)
+    assert "needs a --samples-per-symbol" in cli(*command.split(), *unshaped, status=2)
     assert "BEFORE,AFTER" in cli(*command.split(), "--pilot-guard", "1,2,3", status=2)
 
 

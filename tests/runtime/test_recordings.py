@@ -144,7 +144,7 @@ def test_receive_takes_an_effort(cli):
         "fixed": ["--effort", "fixed"],
         "graph": ["--backend", "onnxruntime"],
     }.items():
-        cli("receive", "a.sigmf-meta", "-o", f"{name}.npz", "--estimator", "paths", *flags)
+        cli("receive", "a.sigmf-meta", "-o", f"{name}.npz", "--no-refine", *flags)
         llr[name] = np.load(f"{name}.npz")["llr"]
     np.testing.assert_allclose(llr["fixed"], llr["graph"], rtol=0.01, atol=0.05)
     assert not np.array_equal(llr["adaptive"], llr["fixed"])

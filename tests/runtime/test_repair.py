@@ -1,4 +1,4 @@
-"""`transmit --repair` and `--level-db`."""
+"""`transmit --repair`."""
 
 import sys
 from pathlib import Path
@@ -16,7 +16,17 @@ CONTENT = np.random.default_rng(0).bytes(39 * ROOM + 7)
 def send(cli, *flags, content=CONTENT):
     """The samples of each frame."""
     Path("sent.bin").write_bytes(content)
-    cli("transmit", "sent.bin", "-o", "all.cf32", *flags)
+    cli(
+        "transmit",
+        "sent.bin",
+        "-o",
+        "all.cf32",
+        "--samples-per-symbol",
+        1,
+        "--code-rate",
+        "none",
+        *flags,
+    )
     return np.fromfile("all.cf32", np.complex64).reshape(-1, LENGTH)
 
 
@@ -79,7 +89,7 @@ def test_without_raptorq(cli, monkeypatch):
     [
         ("-o x.cf32 --repair 20", "repair: must be"),
         ("-o x.cf32 --repair nan", "repair: must be"),
-        ("-o x.cf32 --repair 1% --grid 8192x32", "use a smaller grid"),
+        ("-o x.cf32 --repair 1% --grid 8192x64", "use a smaller grid"),
         ("-o x.ci16 --level-db -10", "applies to float samples"),
     ],
 )
@@ -87,15 +97,6 @@ def test_bad_flags_are_named(cli, flags, cause):
     Path("sent.bin").write_bytes(CONTENT)
     assert cause in cli("transmit", "sent.bin", *flags.split(), status=1)
     assert not list(Path().glob("x.*"))
-
-
-def test_the_level_that_the_warning_names_fits_full_scale(cli):
-    usual = send(cli)
-    assert "give --level-db -13 " in cli("transmit", "sent.bin", "-o", "x.cf32")
-    assert "Warning" not in cli("transmit", "sent.bin", "-o", "x.cf32", "--level-db", "-13")
-    lowered = np.fromfile("x.cf32", np.complex64)
-    assert 0.89 < abs(lowered).max() <= 1
-    np.testing.assert_allclose(lowered, usual.ravel() * 10 ** (-13 / 20), atol=1e-6)
 
 
 def test_a_file_that_changes_before_its_repair_frames_is_refused(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""The "taps" estimator: its accuracy, its streams and threads, and what it returns."""
+"""The receiver: its accuracy, its streams and threads, and what it returns."""
 
 import copy
 import dataclasses
@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from otfs_runtime import FrameFormat, Link, OtfsError, Qam, Receiver, Transmitter, to_grid
-from otfs_runtime._radio.paths.estimate import align
+from otfs_runtime._radio.diagnosis.extract import _align
 from otfs_runtime._radio.simulation.simulate import simulate_bursts
 from radio import (
     detector_for,
@@ -56,20 +56,19 @@ def errors_with_the_true_channel(bursts, snr_db):
 
 
 @pytest.mark.parametrize(
-    ("profile", "of_ideal", "of_no_passes", "of_paths"),
+    ("profile", "of_ideal", "of_no_passes"),
     # At 120 km/h EVA's errors lie in deep fades, where passes gain nothing.
-    [("eva", 1.3, 1.02, 0.95), ("etu", 1.8, 0.7, 0.15)],
+    [("eva", 1.3, 1.02), ("etu", 1.8, 0.7)],
 )
-def test_3gpp_channels(profile, of_ideal, of_no_passes, of_paths):
+def test_3gpp_channels(profile, of_ideal, of_no_passes):
     sent, bursts = simulated(FORMAT, 60, profile=profile, snr_db=20)
     ideal = errors_with_the_true_channel(bursts, 20)
-    usual, no_passes, paths = (
+    usual, no_passes = (
         bit_errors(receive(FORMAT, sent.samples, **options), sent)
-        for options in ({}, {"refine": 0}, {"estimator": "paths"})
+        for options in ({}, {"refine": 0})
     )
     assert 0.7 * ideal < usual < of_ideal * ideal
     assert usual < of_no_passes * no_passes
-    assert usual < of_paths * paths
 
 
 def test_llrs_foretell_the_errors():
@@ -185,11 +184,10 @@ def test_passes_that_swing_never_end_on_spoiled_taps():
 
 
 def test_symbols_are_the_data_before_any_decision():
-    frame, samples, bits = one_frame()
+    frame, _, bits = one_frame()
     assert frame.symbols.dtype == np.complex64
     error = np.mean(abs(frame.symbols - grid_of(bits)[FORMAT.data_mask]) ** 2)
     assert 0.8e-3 < error < 4e-3  # the noise is 1e-3, and a linear step magnifies it
-    assert receive(FORMAT, samples, estimator="paths")[0].symbols is None
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -258,32 +256,10 @@ def test_a_stream_shorter_than_a_frame(name, count):
 
 
 @pytest.mark.parametrize(
-    ("fields", "rate"),
-    [
-        ({"guard": "slot-cp"}, None),
-        ({"pilot_delay": 30}, None),
-        ({"pilot_doppler": 1}, None),
-        ({"pilot_guard": (8, 9)}, None),
-        ({"doppler_guard": 3}, None),
-        ({"doppler_bins": 7}, None),
-        ({"custom_preamble": m_sequence(7)}, None),
-        ({"samples_per_symbol": 2}, None),
-        ({}, 2e6),
-    ],
-)
-def test_what_only_taps_can_read(fields, rate):
-    frame_format = FrameFormat(**fields)
-    assert receiver_for(frame_format, recording_rate=rate).estimator == "taps"
-    with pytest.raises(OtfsError, match=r"need the 'taps' estimator$"):
-        receiver_for(frame_format, recording_rate=rate, estimator="paths")
-
-
-@pytest.mark.parametrize(
     "options",
     [
         {"frame_format": "16qam"},
         {"detector": "vamp-gnn-16qam"},
-        {"estimator": "tap"},
         {"refine": -1},
         {"refine": True},
         {"threads": 0},
@@ -305,5 +281,4 @@ def test_a_bad_argument_is_named(options):
 def test_a_loud_pilot_in_a_blank_frame_is_aligned_without_overflow():
     echoes = np.zeros((1, 3, 16), complex)
     echoes[0, 2] = 1e9
-    first, has_pilot = align(echoes, np.zeros(1), FrameFormat(max_delay=0))
-    assert (first[0], has_pilot[0]) == (2, True)
+    assert _align(echoes, np.zeros(1), FrameFormat(max_delay=0)).tolist() == [2]

@@ -9,12 +9,12 @@ import pytest
 
 from otfs_runtime import FrameFormat, Link, Receiver, Transmitter
 from otfs_runtime._arrays import complex_normal
-from otfs_runtime._radio import load_for, path_stream, simulate_bursts, tap_stream
+from otfs_runtime._radio import load_for, simulate_bursts
+from otfs_runtime._radio.diagnosis import examiner, watch
 from otfs_runtime._signal import MODULATIONS, PROFILES
 
 FORMAT = FrameFormat()
 LONG_PROFILES = ("etu", "tdl-d", "tdl-e")
-both_estimators = pytest.mark.parametrize("estimator", ["taps", "paths"])
 detector_for = functools.cache(load_for)
 
 
@@ -28,9 +28,9 @@ def record(frames, snr_db=25, offset=3000.0, profile="paper", paths=4, **fields)
     return np.concatenate([each.samples for each in bursts]), np.stack([b.bits for b in bursts])
 
 
-def receive(samples, chunk=1 << 16, estimator=None, **fields):
+def receive(samples, chunk=1 << 16, **fields):
     frame_format = FrameFormat(**fields)
-    receiver = Receiver(frame_format, detector_for(frame_format), estimator=estimator)
+    receiver = Receiver(frame_format, detector_for(frame_format))
     chunks = (samples[i : i + chunk] for i in range(0, len(samples), chunk))
     return list(receiver.receive(chunks)), receiver.doubt
 
@@ -164,17 +164,15 @@ def test_no_false_alarm(profile, modulation):
         assert sum(not frame.damaged for frame in frames) >= 10
 
 
-def count_calls(monkeypatch, name):
-    calls, function = [], getattr(tap_stream, name)
-    for module in (tap_stream, path_stream):
-        monkeypatch.setattr(module, name, lambda *a, **k: calls.append(1) or function(*a, **k))
+def count_calls(monkeypatch, module, name):
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *a, **k: calls.append(1) or function(*a, **k))
     return calls
 
 
-@both_estimators
-def test_a_proven_format_is_not_searched_again_on_a_fading_channel(monkeypatch, estimator):
-    searches = count_calls(monkeypatch, "survey")
-    frames, doubt = receive(record(100, 20, profile="eva")[0], 8192, estimator)
+def test_a_proven_format_is_not_searched_again_on_a_fading_channel(monkeypatch):
+    searches = count_calls(monkeypatch, watch, "survey")
+    frames, doubt = receive(record(100, 20, profile="eva")[0], 8192)
     assert (len(frames), doubt) == (100, None)
     assert len(searches) <= 2
 
@@ -182,9 +180,6 @@ def test_a_proven_format_is_not_searched_again_on_a_fading_channel(monkeypatch, 
 @pytest.mark.parametrize("profile", LONG_PROFILES)
 def test_echoes_past_the_guards_do_not_blame_the_format(profile):
     samples, bits = record(12, 40, profile=profile)
-    frames, doubt = receive(samples, estimator="paths")
-    assert (len(frames), doubt) == (12, None)
-    assert 3 <= sum(frame.damaged for frame in frames) <= 11
     frames, doubt = receive(samples)
     assert doubt is None
     assert ber(frames, bits) < 3e-4
@@ -233,10 +228,10 @@ def test_a_frame_cut_short_is_not_taken_for_a_smaller_grid(missing):
     assert ([frame.damaged for frame in frames], doubt) == ([True], None)
 
 
-@both_estimators
 @pytest.mark.parametrize(("fields", "most"), [({}, (15, 0)), ({"doppler_bins": 14}, (70, 4))])
-def test_the_work_of_checking_is_bounded(monkeypatch, fields, most, estimator):
-    audits, surveys = (count_calls(monkeypatch, name) for name in ("audit", "survey"))
-    receive(record(200, 14, **fields)[0], estimator=estimator)
+def test_the_work_of_checking_is_bounded(monkeypatch, fields, most):
+    audits = count_calls(monkeypatch, examiner, "audit")
+    surveys = count_calls(monkeypatch, watch, "survey")
+    receive(record(200, 14, **fields)[0])
     assert 0 < len(audits) <= most[0]
     assert len(surveys) <= most[1]

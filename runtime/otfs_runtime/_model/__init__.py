@@ -15,7 +15,7 @@ from .graph import (
 )
 from .loading import open_graph, open_model
 from .locating import MAX_MODEL_BYTES, SHIPPED_NAMES, locate
-from .model_file import TARGETS, ModelFile, model_metadata
+from .model_file import SHIPPED, TARGETS, ModelFile, model_metadata
 from .spec import FAMILIES, IDI_MODES, PRECISIONS, ModelSpec
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "MAX_MODEL_BYTES",
     "OUTPUTS",
     "PRECISIONS",
+    "SHIPPED",
     "SHIPPED_NAMES",
     "TARGETS",
     "Abilities",

@@ -1,12 +1,12 @@
 """Between IQ samples and frames: format, synchronisation, estimation and refinement."""
 
 from .air.format import FrameFormat, check_format
-from .air.payload import Framing, Piece, identify
-from .air.transmitter import Transmitter
+from .air.payload import SENDING_FIELDS, Framing, Piece, identify
+from .air.transmitter import Transmitter, peak_of
 from .frame import ReceivedFrame
 from .paths.estimate import estimate_channel
 from .paths.refine import DEFAULT_PASSES, POOR_FIT_DB, Refinement, refine, residual_db
-from .receiver import ESTIMATORS, USUAL_PASSES, Receiver, load_for
+from .receiver import Receiver, checked, load_for
 from .simulation.impairments import SINC_REACH, Impairments, resampled
 from .simulation.simulate import Burst, simulate_bursts
 from .summary import StreamSummary
@@ -15,10 +15,9 @@ from .taps.grid_taps import estimate_taps
 
 __all__ = [
     "DEFAULT_PASSES",
-    "ESTIMATORS",
     "POOR_FIT_DB",
+    "SENDING_FIELDS",
     "SINC_REACH",
-    "USUAL_PASSES",
     "Burst",
     "FrameFormat",
     "Framing",
@@ -30,10 +29,12 @@ __all__ = [
     "StreamSummary",
     "Transmitter",
     "check_format",
+    "checked",
     "estimate_channel",
     "estimate_taps",
     "identify",
     "load_for",
+    "peak_of",
     "receiver_spec",
     "refine",
     "resampled",

@@ -26,10 +26,10 @@ class ReceivedFrame:
         damaged: the frame was cut short, its residual is above 3 dB, or its noise jumped 6 dB above
             that of the frames before it, as when samples are lost, inserted or blanked. It is also
             true if the symbols show no constellation, or if there is a `doubt`.
-        doubt: why the stream does not seem to be in the receiver's format, and the flags of
-            `otfs-deploy receive` that would mend it. None if nothing speaks against the format.
+        doubt: why the stream does not seem to be in the receiver's format, or why its channel does
+            not fit the detector, and the flags or the command that would mend it. Else None.
         symbols: complex64, the data symbols after equalisation and before any decision, in the
-            order that they were sent in. None with the "paths" estimator.
+            order that they were sent in.
         crc_ok: whether the message's CRC holds, or None with no code. With a code, `bits` and `llr`
             are the message's, and the frame is `damaged` if and only if its CRC fails.
         shed: 0 if the frame had all the effort that it needed. To keep within its `delay_budget`,

@@ -2,68 +2,69 @@
 
 import dataclasses
 import functools
+import math
 import threading
 import time
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Literal, cast
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, numeric
-from .._backends import can_resize, has_kernel
+from .._backends import can_resize, kernel
 from .._detector import Detector
-from .._errors import AccuracyWarning, OtfsError, check_choice, check_count, check_number
+from .._errors import OtfsError, check_count, check_number
 from .._files import StrPath
-from .._model import open_model
+from .._model import SHIPPED, open_model
+from .._signal import MODULATIONS
 from .air.format import FrameFormat, check_format
 from .diagnosis.audit import rehearse
+from .diagnosis.examiner import Examiner
 from .diagnosis.sampling import readers_for
 from .frame import ReceivedFrame
-from .pacing import IDLE_SECONDS, LIVE_BUDGET, probe
-from .path_stream import PathStream
+from .pacing import IDLE_SECONDS, Pacer
 from .setup import Setup
 from .stream import BLOCK, Stream
-from .tap_stream import TapStream
-from .taps.capacity import MANY_PATHS, CapacityWatch, export_command, wrap_of
+from .taps.capacity import MANY_PATHS, export_command, lack_of_room
+from .taps.tables import wrap_of
 from .taps.tap_reader import TapReader
 
-ESTIMATORS = ("taps", "paths")
-USUAL_PASSES = 8
+# The shipped graphs take a few paths. These are their twins from `export --for-receiver`.
+_GRAPHS: dict[StrPath, StrPath] = {
+    f"vamp-gnn-{each}": SHIPPED / "receiver" / f"vamp-gnn-{each}.onnx" for each in MODULATIONS
+}
+_USUAL_PASSES = 8
 _MOST_STEP = 256  # samples per symbol
-# A source is taken not to be live once it has had so many small chunks in a row ready. Larger
-# chunks, counted in frames, keep the threads busy by themselves.
+# Frames may wait for the next chunk once so many small ones in a row were ready. Larger chunks,
+# counted in frames, keep the threads busy by themselves.
 _READY_RUN, _SMALL = 32, 16
 _LEAST_BUDGET = 1e-3  # seconds
+_PACED_BATCH = 8  # frames between two looks at the lag, since a graph needs its batches
 
 
 class Receiver:
     """Finds, estimates and detects frames. It holds one stream's state, so one thread feeds it.
 
     Every preamble is found afresh, so a gap or lost samples cost only the frames that they hit.
+    It needs the C++ kernel, whichever back end detects.
 
     Args:
         frame_format: by default `FrameFormat()`.
         detector: by default the shipped `vamp-gnn` model for the format. Any model on any back end
             serves. A graph does best if it was exported with `--for-receiver`.
-        refine: the most passes in which a frame's channel is estimated again from its data. With
-            None, the "taps" estimator takes up to 8 where they help, and "paths" takes none.
+        refine: the most passes in which a frame's channel is estimated again from its data. None
+            is 8. A frame takes only those that help.
         threads: how many share the frames. A detector that you give brings its own number.
         swap_iq: exchange I and Q first, for a radio or a file that has them the other way round.
         carrier_offset: in Hz, to take out next. The receiver finds ±100 kHz itself.
         recording_rate: the rate of the samples in Hz, if it is not the format's `sample_rate`.
-        estimator: "taps" is the default, and needs the C++ kernel. "paths" runs in NumPy, and gives
-            an `AccuracyWarning`. It estimates from the pilot alone, corrects no faults of a radio,
-            and reads only the usual preamble, guard and pilot, at one sample per symbol.
-        delay_budget: the seconds by which frames may trail the air, or None for no limit. To keep
-            within it the receiver sheds effort, and at last drops frames; see `ReceivedFrame.shed`
-            and `dropped`. So its results depend on the machine. "auto" is 0.25 if `receive` is
-            given a `Recording` of a pipe whose samples come at the air's pace, and else None.
+        delay_budget: the seconds by which frames may trail the air. To keep within it the receiver
+            sheds effort, and at last drops frames; see `ReceivedFrame.shed` and `dropped`. So its
+            results depend on the machine. With None or "auto", every frame gets all that it needs.
 
     Attributes:
-        estimator: the one that runs.
         seconds: the time spent so far in each stage, on all threads.
     """
 
@@ -77,9 +78,9 @@ class Receiver:
         swap_iq: bool = False,
         carrier_offset: float = 0.0,
         recording_rate: float | None = None,
-        estimator: str | None = None,
-        delay_budget: float | Literal["auto"] | None = "auto",
+        delay_budget: float | Literal["auto"] | None = None,
     ) -> None:
+        kernel()  # raises, with what to install
         if refine is not None:
             check_count("refine", refine, 0, 100)
         self.format = frame_format = check_format(frame_format)
@@ -90,38 +91,20 @@ class Receiver:
             least = setup.symbol_rate
             check_number("recording_rate", recording_rate, least, _MOST_STEP * least)
         check_number("carrier_offset", carrier_offset, -setup.rate / 2, setup.rate / 2)
-        self.detector = detector or load_for(frame_format, threads=threads)
-        _check_match(frame_format, self.detector)
-        if code and (estimator == "paths" or not has_kernel()):
-            raise OtfsError("code_rate: the decoder needs the 'taps' estimator, and the C++ kernel")
-        self.estimator = _choose_estimator(estimator, setup)
-        if delay_budget is not None and not isinstance(delay_budget, str):
+        self._budget = math.inf
+        if delay_budget is not None and delay_budget != "auto":
             check_number("delay_budget", delay_budget, _LEAST_BUDGET, 3600)
-            if self.estimator != "taps":
-                raise OtfsError("delay_budget: needs the 'taps' estimator, and the C++ kernel")
-        elif delay_budget is not None:
-            check_choice("delay_budget", delay_budget, ("auto",))
-        self._budget = delay_budget if self.estimator == "taps" else None
+            self._budget = delay_budget
+        self.detector = detector = detector or load_for(frame_format, threads=threads)
+        _check_match(frame_format, detector)
         self.seconds: dict[str, float] = defaultdict(float)
-        self._new_stream: Callable[[], Stream]
-        if self.estimator == "taps":
-            reader = TapReader(frame_format, self.detector)
-            passes = USUAL_PASSES if refine is None else refine
-            self._new_stream = functools.partial(
-                TapStream,
-                setup,
-                functools.partial(reader.open, setup, passes, self.detector._threads, code),
-                reader,
-                readers_for(frame_format, self.detector),
-                CapacityWatch(frame_format, self.detector),
-                self.seconds,
-            )
-        else:
-            self._new_stream = functools.partial(
-                PathStream, setup, self.detector, refine or 0, self.seconds
-            )
-        self._length, self._alone = setup.frame_length, _OneFeeder()
-        self._rate = setup.rate
+        self._setup, self._alone = setup, _OneFeeder()
+        reader = TapReader(frame_format, detector)
+        passes = _USUAL_PASSES if refine is None else refine
+        self._open_kernel = functools.partial(reader.open, setup, passes, detector._threads, code)
+        rivals, lack = readers_for(frame_format, detector), lack_of_room(frame_format, detector)
+        self._new_examiner = functools.partial(Examiner, setup, reader, rivals, lack)
+        self._frames_at_once = 1 if reader.reads_singly else _PACED_BATCH
         self._stream: Stream = self._open()
         self._latest: Stream = self._stream
         rehearse()
@@ -135,6 +118,11 @@ class Receiver:
     def dropped(self) -> int:
         """The frames of the latest stream that were not read, to keep within `delay_budget`."""
         return self._latest.dropped
+
+    @property
+    def worst_lag(self) -> float:
+        """The most seconds by which the latest stream trailed the air, had it come from a radio."""
+        return self._latest.pacer.worst_lag
 
     def receive(self, chunks: Iterable[ArrayLike]) -> Iterator[ReceivedFrame]:
         """Yield the frames of a whole stream, given as chunks of any size or as one array.
@@ -153,31 +141,23 @@ class Receiver:
             raise
 
     def _frames_of(self, chunks: Iterable[ArrayLike], stream: Stream) -> Iterator[ReceivedFrame]:
-        source = iter([chunks] if isinstance(chunks, np.ndarray) else chunks)
-        if self._budget == "auto" and getattr(chunks, "sample_count", 0) is None:
-            is_live, source = probe(cast("Iterator[Array]", source), self._rate)
-            if is_live:
-                stream.pace(LIVE_BUDGET)
-        is_stored, small, ready_run = isinstance(chunks, Sequence), _SMALL * self._length, 0
-        has_helpers = self.detector._threads > 1
+        source = checked([chunks] if isinstance(chunks, np.ndarray) else chunks, stream.taken)
+        is_stored, small = isinstance(chunks, Sequence), _SMALL * self._setup.frame_length
+        has_helpers, ready_run = self.detector._threads > 1, 0
         while True:
             asked = time.perf_counter()
             try:
-                samples = _vector(next(source))
+                samples = next(source)
             except StopIteration:
                 break
             except Exception:
                 yield from stream.finish()
                 raise
             is_ready = time.perf_counter() - asked < IDLE_SECONDS and len(samples) < small
-            ready_run, usable = (ready_run + 1) * is_ready, _usable(samples)
+            ready_run = (ready_run + 1) * is_ready
             # A frame left with a helper thread waits for the next chunk, however long that takes.
             may_linger = is_stored or (has_helpers and ready_run >= _READY_RUN)
-            yield from stream.take(samples[:usable], not may_linger)
-            if usable < len(samples):
-                error = _bad_sample(stream.taken)
-                yield from stream.finish()
-                raise error
+            yield from stream.take(samples, not may_linger)
         yield from stream.finish()
 
     def feed(self, samples: ArrayLike, *, wait: bool = True) -> list[ReceivedFrame]:
@@ -215,15 +195,9 @@ class Receiver:
         return self._latest
 
     def _open(self) -> Stream:
-        stream = self._new_stream()
-        if self._budget is not None and not isinstance(self._budget, str):
-            stream.pace(self._budget)
-        return stream
-
-    def _note_live_source(self) -> None:
-        """For a caller of `feed` who has seen the source keep the receiver waiting."""
-        if self._budget == "auto":
-            self._stream.pace(LIVE_BUDGET)
+        length = self._setup.frame_length
+        pacer = Pacer(self._budget, self._setup.rate, length // 2, self._frames_at_once * length)
+        return Stream(self._setup, self._open_kernel, self._new_examiner(), pacer, self.seconds)
 
 
 class _OneFeeder:
@@ -240,6 +214,16 @@ class _OneFeeder:
 
     def __exit__(self, *_: object) -> None:
         self._busy.release()
+
+
+def checked(chunks: Iterable[ArrayLike], taken: int = 0) -> Iterator[Array]:
+    """The chunks up to the first bad sample, and then its error. `taken` samples came before."""
+    for chunk in map(_vector, chunks):
+        usable = _usable(chunk)
+        yield chunk[:usable]
+        taken += usable
+        if usable < len(chunk):
+            raise _bad_sample(taken)
 
 
 def _vector(samples: ArrayLike) -> Array:
@@ -273,35 +257,12 @@ def load_for(
     threads: int = 1,
     effort: str | None = None,
 ) -> Detector:
-    """A detector for a frame format, with room for many paths where the back end allows it."""
+    """A detector for a frame format, with all the room that the model and the back end allow."""
     name = model or f"vamp-gnn-{frame_format.modulation}"
     if not can_resize(backend, open_model(name)):
-        return Detector.load(name, backend, threads, effort=effort)
+        return Detector.load(_GRAPHS.get(name, name), backend, threads, effort=effort)
     grid = (frame_format.delay_bins, frame_format.doppler_bins)
     return Detector.load(name, backend, threads, grid=grid, max_paths=MANY_PATHS, effort=effort)
-
-
-def _choose_estimator(name: str | None, setup: Setup) -> str:
-    if name is not None:
-        check_choice("estimator", name, ESTIMATORS)
-    if name != "paths" and has_kernel():
-        return "taps"
-    lack = "needs the C++ kernel, which is not built; see `otfs-deploy info`"
-    if name == "taps":
-        raise OtfsError(f"estimator: 'taps' {lack}")
-    need = "the 'taps' estimator" if has_kernel() else f"the 'taps' estimator, which {lack}"
-    if not setup.is_plain or setup.frame_format.doppler_bins < 8:
-        raise OtfsError(
-            "frame_format: a preamble, guard or pilot of your own, N below 8, shaping and another "
-            f"recording rate need {need}"
-        )
-    warnings.warn(
-        "the receiver estimates 'paths' in NumPy. On a fading channel that makes many times the "
-        f"errors of {need}",
-        AccuracyWarning,
-        stacklevel=3,
-    )
-    return "paths"
 
 
 def _check_match(frame_format: FrameFormat, detector: Detector) -> None:

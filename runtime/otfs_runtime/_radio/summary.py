@@ -6,6 +6,7 @@ from .._signal import expected_errors
 from .frame import ReceivedFrame
 
 _HOPELESS_BER = 0.2
+_HARMLESS_LAG = 0.25  # seconds. A search for the format takes less, and radios buffer as much.
 
 
 @dataclass
@@ -41,10 +42,15 @@ class StreamSummary:
             "more --threads, or a file"
         )
 
+    @staticmethod
+    def lagging(lag: float) -> str:
+        """A clause for the summary, given `Receiver.worst_lag`."""
+        return f", and fell up to {lag:.1f} s behind the air" * (lag > _HARMLESS_LAG)
+
     def problem(self, doubt: str | None) -> str | None:
         """What is wrong with the stream, given `Receiver.doubt`."""
         if doubt and self.doubted:
-            return f"{self.doubted} of {self.frames} frames do not fit the format: {doubt}"
+            return f"{self.doubted} of {self.frames} frames do not fit the format or model: {doubt}"
         if doubt:
             return f"{'some' if self.frames else 'the'} frames could not be read: {doubt}"
         if 2 * self.damaged > self.coded > 0:

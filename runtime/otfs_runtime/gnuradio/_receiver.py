@@ -14,7 +14,6 @@ from ._relay import Packet, Relay
 from ._transmitter import items_per_frame
 
 _NAME = "OTFS Receiver"
-_LIVE_RUN = 32  # chunks in a row with none behind them, which a file does not give
 
 
 class ReceiverBlock(Relay):
@@ -31,8 +30,7 @@ class ReceiverBlock(Relay):
             `ReceivedFrame.llr`.
         model, backend: as for `Detector.load`, such as a graph from `export --for-receiver`. By
             default the shipped model runs on the CPU.
-        options: for `Receiver`, such as `threads`, `recording_rate` or `detector`. A
-            `delay_budget` of "auto" begins once the source has kept the block waiting.
+        options: for `Receiver`, such as `threads`, `recording_rate` or `detector`.
     """
 
     def __init__(
@@ -60,12 +58,9 @@ class _Deframer:
         self._receiver, self._items = receiver, items
         self._size = items_per_frame(receiver.format, items)
         self._logged: str | None = None
-        self._waits = self._dropped = 0
+        self._dropped = 0
 
     def take(self, items: Array, more: bool) -> Iterator[Packet]:
-        self._waits = 0 if more else self._waits + 1
-        if self._waits == _LIVE_RUN:
-            self._receiver._note_live_source()
         try:
             frames = self._receiver.feed(items, wait=not more)
         except OtfsError:

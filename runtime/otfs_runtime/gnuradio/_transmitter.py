@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import OtfsError, check_choice, check_number
-from .._radio import FrameFormat, Transmitter
+from .._radio import FrameFormat, Transmitter, peak_of
 from ._relay import Packet, Relay
 
 # Filters and resamplers drop a few samples at each end of a stream. These must not be a frame's.
@@ -23,16 +23,22 @@ class TransmitterBlock(Relay):
     Args:
         frame_format: as for `Transmitter`.
         items: "bytes", with the most significant bit first, or "bits", one in each byte.
-        amplitude: the RMS of the data's samples. The default keeps the default format's pilot
-            below 1, where radios clip.
+        amplitude: the RMS of the data's samples. None puts the format's peak at 1, where radios
+            clip. That is 0.2 for the default format.
     """
 
     def __init__(
-        self, frame_format: FrameFormat | None = None, items: str = "bytes", amplitude: float = 0.2
+        self,
+        frame_format: FrameFormat | None = None,
+        items: str = "bytes",
+        amplitude: float | None = None,
     ) -> None:
         check_choice("items", items, ("bytes", "bits"))
+        transmitter = Transmitter(frame_format)
+        if amplitude is None:
+            amplitude = 1 / peak_of(transmitter.format)
         check_number("amplitude", amplitude, 1e-9, 1e9)
-        framer = _Framer(Transmitter(frame_format), items, amplitude)
+        framer = _Framer(transmitter, items, amplitude)
         super().__init__("OTFS Transmitter", (np.uint8, np.complex64), framer)
 
 

@@ -9,12 +9,11 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import FitWarning, OtfsError
-from ..._radio import FrameFormat
+from ..._radio import FrameFormat, peak_of
 from .sample_types import SampleType
 
 _HEADROOM = 32  # 30 dB above unit power, for the pilot and for strong channels
-_HEADROOM_8_BIT = 1.5  # above a frame's own peak
-_DATA_PEAK = 3.0  # over four standard deviations of I or Q
+_HEADROOM_8_BIT = 4 / 3  # above a frame's own peak
 # RMS levels in integer steps, below which the loudest and the faintest samples get a warning.
 # Rounding noise is 44 dB below 64 steps, 26 dB below 8, and 8 dB below 1.
 _LEVELS, _LEVELS_8_BIT = (64.0, 8.0), (8.0, 1.0)
@@ -85,9 +84,7 @@ class _Meter:
 def _usual_scale(kind: SampleType, frame_format: FrameFormat) -> float:
     if kind.width > 1:
         return kind.full_scale / _HEADROOM
-    pilot = abs(frame_format.pilots).max() / frame_format.doppler_bins**0.5
-    peak = max(pilot, abs(frame_format.preamble).max(), _DATA_PEAK)
-    return float(kind.full_scale / (_HEADROOM_8_BIT * peak))
+    return kind.full_scale / (_HEADROOM_8_BIT * peak_of(frame_format))
 
 
 def _fitting_scale(meter: _Meter, kind: SampleType, frame_format: FrameFormat) -> float:

@@ -22,11 +22,10 @@ from ..containers.variables import Variables
 from .sample_types import CHUNK, RAW_ENDINGS, RAW_TYPES, Opener, SampleStream, SampleType
 from .sigmf_files import ARCHIVE_ENDINGS, META, read_sigmf
 from .stored_format import FORMAT_KEY, read_format
-from .wav import WAV_MAGIC, read_wav_header
+from .wav import WAV_MAGIC, read_wav_header, sample_bytes
 
 RAW_CHOICES = (*RAW_TYPES, "wav")
 ARRAY_ENDINGS = (".npz", ".mat")
-_MOST_TAG_BYTES = 1 << 16  # what may follow the samples of a WAV file without a warning
 _MAGIC = {".wav": WAV_MAGIC, ".npy": (b"\x93NUMPY",)}
 
 
@@ -151,17 +150,9 @@ def _open_wav(file: Path, piped: bool) -> Recording:
         else:
             with file.open("rb") as opened:
                 header = read_wav_header(opened, str(file))
-            present = size - header.size
-            if header.length and header.length > present:
+                length = sample_bytes(opened, header, size)
+            if length < (header.length or 0):
                 warnings.warn(f"{file} is shorter than its header says", stacklevel=3)
-            length = min(header.length or present, present)
-            length += (present - length) >> 32 << 32  # SDR++ lets the size wrap at 4 GiB
-            if present - length > _MOST_TAG_BYTES:
-                warnings.warn(
-                    f"{file} has {present - length} bytes beyond the length in its header, "
-                    "which are not read",
-                    stacklevel=3,
-                )
             samples = SampleStream(
                 str(file), _opener(file, False), header.type, header.size, length
             )

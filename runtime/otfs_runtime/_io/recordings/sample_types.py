@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError
-from .pipes import await_bytes, has_paused
+from .pipes import await_bytes
 
 CHUNK = 1 << 16
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -86,8 +86,6 @@ RAW_ENDINGS = {f".{name}": name for name in RAW_TYPES} | {
 class SampleStream:
     """Where samples lie. Each iteration opens the bytes afresh, and gives complex chunks.
 
-    A pipe that pauses gives an empty chunk.
-
     Attributes:
         label: names the source in messages.
         offset: the bytes before the first sample.
@@ -143,9 +141,7 @@ class SampleStream:
                 while block := read(min(most, end - done)):
                     done += len(block)
                     yield block
-                    if has_paused(file):
-                        yield b""
-                        await_bytes(file)
+                    await_bytes(file)
         except Exception as error:  # archives raise many types on damaged members
             cause = getattr(error, "strerror", None) or error
             raise OtfsError(f"cannot read {self.label}: {cause}") from error

@@ -5,6 +5,7 @@ neither BW64 nor past a size field that has wrapped around.
 """
 
 import dataclasses
+import re
 import struct
 from typing import IO, NamedTuple
 
@@ -57,6 +58,22 @@ def read_wav_header(file: IO[bytes], label: str) -> WavHeader:
             form = body
         elif name == b"ds64":
             long_length = int.from_bytes(body[8:16], "little")
+
+
+def sample_bytes(file: IO[bytes], header: WavHeader, size: int) -> int:
+    """In a file of `size` bytes. The samples go on past the stated length unless tags follow there.
+
+    A recorder that was killed leaves an old length, and SDR++ lets it wrap at 4 GiB.
+    """
+    present = size - header.size
+    for length in range(header.length or present, present, 1 << 32):
+        file.seek(header.size + length)
+        start = file.read(8)
+        stated = int.from_bytes(start[4:], "big" if header.type.order == ">" else "little")
+        is_chunk = re.match(rb"[\w ]{4}", start) and stated <= present - length
+        if is_chunk or start.startswith((b"ID3", b"TAG")):
+            return length
+    return present
 
 
 def _parse_form(form: bytes, order: str, label: str) -> tuple[SampleType, int]:

@@ -31,6 +31,12 @@ def is_recording_name(path: StrPath) -> bool:
     return str(path) == "-" or Path(path).suffix.lower() in _RECORDING_ENDINGS
 
 
+def written_files(path: str) -> list[str]:
+    """Either name of a SigMF recording stands for both."""
+    is_pair = Path(path).suffix.lower() in (META, DATA)
+    return [str(Path(path).with_suffix(each)) for each in (META, DATA)] if is_pair else [path]
+
+
 def write_frames(path: StrPath, link: Link, count: int, seed: int) -> None:
     frames = link.simulate(count, seed)
     arrays = {"y": frames.y.astype(np.complex64), "bits": frames.bits, **vars(frames.channel)}
@@ -108,7 +114,7 @@ def write_recording(
         sys.stdout.buffer.writelines(blocks)
     elif suffix in (META, DATA):
         datatype, table = sigmf_datatype(kind), describe_format(frame_format, rate)
-        meta_path, data_path = map(target.with_suffix, (META, DATA))
+        meta_path, data_path = written_files(str(target))
         with atomic_path(meta_path) as meta, atomic_path(data_path) as data:
             with data.open("wb") as file:
                 file.writelines(blocks)
@@ -120,7 +126,7 @@ def write_recording(
     elif is_wav:
         _write_stream(path, blocks, lambda length: wav_header(kind, rate, length))
     elif suffix == ".npy":
-        _write_stream(path, blocks, _npy_header)
+        _write_stream(path, blocks, lambda length: npy_header(np.dtype("<c8"), (length // 8,)))
     elif raw or suffix in RAW_ENDINGS:
         _write_stream(path, blocks, lambda length: b"")
     else:
@@ -159,9 +165,9 @@ def _write_stream(path: StrPath, blocks: Iterable[bytes], header: Callable[[int]
         file.write(header(length))
 
 
-def _npy_header(length: int) -> bytes:
-    """NumPy pads it, so that the shape can grow in place."""
+def npy_header(dtype: "np.dtype[Any]", shape: tuple[int, ...]) -> bytes:
+    """NumPy pads it, so that the first axis can grow in place."""
     header = io.BytesIO()
-    fields = {"descr": "<c8", "fortran_order": False, "shape": (length // 8,)}
+    fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(header, fields)
     return header.getvalue()

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ..._arrays import Array
 from ..._errors import OtfsError
-from ..._files import StrPath, check_writable
+from ..._files import StrPath, cannot_write, check_writable
 from ..._radio import ReceivedFrame, Receiver
 from .journal import Journal
 
@@ -63,8 +63,7 @@ def save_frames(receiver: Receiver, path: StrPath) -> Iterator[Callable[[Receive
             extras |= {"shed": np.array(shed, np.uint8), "dropped": np.array(receiver.dropped)}
         try:
             journal.close(extras)
-        except OSError as error:
+        except (OSError, OtfsError) as error:
+            cause = cannot_write(path, error) if isinstance(error, OSError) else error
             kept = f"; the first {journal.count} frames are in {journal.folder}"
-            raise OtfsError(
-                f"cannot write {path}: {error.strerror or error}{kept * bool(journal.count)}"
-            ) from error
+            raise OtfsError(f"{cause}{kept * bool(journal.count)}") from error

@@ -26,9 +26,9 @@ from ..._radio import (
     Piece,
     Transmitter,
     identify,
+    peak_of,
     resampled,
 )
-from ..recordings.sigmf_files import DATA, META
 from ..recordings.writing import sample_type, write_recording
 from .repair import Groups, raptorq
 
@@ -51,7 +51,8 @@ def transmit_file(
 
     Args:
         repair: the repair frames to add, as a share of the file's own.
-        level_db: for float samples, the data's mean power over full scale.
+        level_db: for float samples, the data's mean power over full scale. With None, the
+            format's peak is at full scale.
 
     Returns:
         The bytes and the frames that were sent.
@@ -65,15 +66,12 @@ def transmit_file(
         check_number("level_db", level_db, -100, 100)
         if not is_float:
             raise OtfsError("level_db: applies to float samples; integers are scaled to fit")
+    else:
+        level_db = -20 * math.log10(peak_of(frame_format))
     ratio = (
         Impairments(recording_rate=recording_rate).true_rate(frame_format)
         / frame_format.sample_rate
     )
-    written = [Path(target)]
-    if written[0].suffix.lower() in (META, DATA):
-        written = [written[0].with_suffix(ending) for ending in (META, DATA)]
-    if "-" not in (source, target) and os.path.realpath(source) in map(os.path.realpath, written):
-        raise OtfsError(f"cannot write {target}: it is the input; choose another file")
     with ExitStack() as stack:
         file = stack.enter_context(_seekable(source))
         identity = identify(file)
@@ -94,7 +92,7 @@ def transmit_file(
             silence = [np.zeros(SINC_REACH)]  # the interpolation rings before and after
             samples = resampled(itertools.chain(silence, samples, silence), ratio)
         if is_float:
-            samples = _at_level(samples, level_db or 0)
+            samples = _at_level(samples, level_db)
         write_recording(target, samples, frame_format, raw=raw, recording_rate=recording_rate)
     return total, count + extra
 

@@ -1,12 +1,40 @@
-"""End a stream in good order on Ctrl-C, SIGTERM or a closed terminal."""
+"""End a stream or a command in good order on Ctrl-C, SIGTERM or a closed terminal."""
 
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from ..._arrays import Array
+
+
+def _ending_signals() -> list[signal.Signals]:
+    """Those that would end the process at once."""
+    numbers = [signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)  # unless under nohup
+    if sys.platform == "win32":
+        numbers.append(signal.SIGBREAK)  # Ctrl-Break, the one that another program can send
+    return numbers
+
+
+@contextmanager
+def _handled(
+    numbers: list[signal.Signals], handle: Callable[[int, object], None]
+) -> Iterator[None]:
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handle) for number in numbers if is_main}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def unwinding_on_signals() -> AbstractContextManager[None]:
+    """Make those signals raise, as Ctrl-C does, so that scratch files are removed."""
+    return _handled(_ending_signals(), lambda number, _frame: sys.exit(128 + number))
 
 
 class _Woken(BaseException):
@@ -23,21 +51,14 @@ class StopSignals:
     def __init__(self) -> None:
         self.caught: signal.Signals | None = None
         self._waiting = False
-        self._previous: dict[int, Any] = {}
+        self._handling = _handled([signal.SIGINT, *_ending_signals()], self._handle)
 
     def __enter__(self) -> "StopSignals":
-        numbers = [signal.SIGINT, signal.SIGTERM]
-        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-            numbers.append(signal.SIGHUP)  # unless under nohup
-        if sys.platform == "win32":
-            numbers.append(signal.SIGBREAK)  # Ctrl-Break, the one that another program can send
-        if threading.current_thread() is threading.main_thread():
-            self._previous = {number: signal.signal(number, self._handle) for number in numbers}
+        self._handling.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._previous.items():
-            signal.signal(number, handler)
+        self._handling.__exit__(None, None, None)
 
     def chunks(self, source: Iterable[Array]) -> Iterator[Array]:
         """The chunks of `source`, until it ends or a signal comes."""

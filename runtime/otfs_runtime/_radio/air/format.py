@@ -16,6 +16,8 @@ from .ldpc import LdpcCode, message_bits_for
 # one shift only, and a steady tone matches it poorly.
 PREAMBLE_SIGNS = (1, 1, 1, -1)
 _PREAMBLE_LENGTHS = (48, 2048)
+# The search for a preamble takes memory as the square of the delay spread, and 2 GB at this limit.
+_LONGEST_DELAY = 2047
 _CODE_RATES, _SHORTEST_MESSAGE = (0.33, 0.84), 24  # 1/3 to 5/6, however they are rounded
 
 
@@ -31,7 +33,8 @@ class FrameFormat:
         modulation: "bpsk", "qpsk", "16qam" or "64qam".
         delay_bins: M.
         doppler_bins: N, at least 4.
-        max_delay: the longest delay spread that the guards are sized for.
+        max_delay: the longest delay spread that the guards are sized for. It is below M/2, and
+            at most 2,047.
         cyclic_prefix: the length of `guard`, at least `max_delay`, which None also means.
         pilot_db: the pilot's energy over that of a data symbol.
         sample_rate: of the transmitter's samples, in Hz.
@@ -72,7 +75,7 @@ class FrameFormat:
         check_grid(self.delay_bins, self.doppler_bins)
         if self.doppler_bins < 4:
             raise OtfsError("doppler_bins (N): channel estimation needs at least 4")
-        check_count("max_delay", self.max_delay, 0, self.delay_bins // 2 - 1)
+        check_count("max_delay", self.max_delay, 0, min(self.delay_bins // 2 - 1, _LONGEST_DELAY))
         check_count("cyclic_prefix", self.prefix_length, self.max_delay, self.delay_bins)
         check_number("pilot_db", self.pilot_db, 10, 60)
         check_number("sample_rate", self.sample_rate, 1e-3, 1e12)

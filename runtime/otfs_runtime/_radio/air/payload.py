@@ -9,13 +9,16 @@ import hashlib
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError, check_count, check_version
 
+# Where a sent file's format differs from `FrameFormat()` by default. Without a pulse, echoes
+# between samples cap the SNR. Without a code, one wrong bit costs a frame.
+SENDING_FIELDS: dict[str, Any] = {"samples_per_symbol": 2, "code_rate": 1 / 2}
 VERSION = 2  # for a sending with repair frames. Any other has version 1.
 _REPAIR_STEP, _MOST_REPAIR_ROOM = 8, 0xFFFF  # RaptorQ's limits on a piece's bytes
 _WIDTHS = {"file_id": 4, "index": 4, "length": 3, "total": 5}  # in bytes
@@ -55,7 +58,7 @@ class Framing:
         if self.room < 1:
             raise OtfsError(
                 f"a frame of {bits_per_frame} bits is too small to carry a file, which takes "
-                f"{8 * (_HEADER + _CRC + step)}; use a larger grid or modulation"
+                f"{8 * (_HEADER + _CRC + step)}; use a larger grid or modulation, or no code"
             )
         if has_repair and self.room > _MOST_REPAIR_ROOM:
             raise OtfsError(

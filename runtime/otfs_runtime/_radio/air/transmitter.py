@@ -9,6 +9,9 @@ from ..._signal import Qam, to_samples
 from .format import FrameFormat, check_format
 from .pulse import pulse_reach, shape
 
+_DATA_PEAK = 5.0  # an amplitude that one Gaussian sample in 7e10 passes
+_PEAK_MARGIN = 1.05  # for the tails of nearby pulses
+
 
 class Transmitter:
     """Builds frames. Data symbols have unit energy, and the preamble unit power."""
@@ -38,9 +41,20 @@ class Transmitter:
         grids = np.tile(frame_format.pilots, (count, 1, 1))
         labels = array.reshape(count, size // qam.bits_per_symbol, qam.bits_per_symbol)
         grids[:, frame_format.data_mask] = qam.modulate(labels)
-        body = to_samples(grids, None if frame_format.guard == "slot-zp" else frame_format._guard)
-        samples = np.hstack([np.tile(frame_format.preamble, (count, 1)), body]).ravel()
-        if (step := frame_format.samples_per_symbol) > 1:
-            cut = 0 if tails else step * pulse_reach(frame_format.rolloff)
-            samples = shape(samples, step, frame_format.rolloff)[cut : -cut or None]
-        return samples.astype(np.complex64)
+        return _samples(grids, frame_format, tails)
+
+
+def peak_of(frame_format: FrameFormat) -> float:
+    """An amplitude that the samples of random bits stay below."""
+    known = _PEAK_MARGIN * float(abs(_samples(frame_format.pilots[None], frame_format, True)).max())
+    has_data_on_pilot = frame_format.data_mask[:, frame_format._pilot_column].any()
+    return known + _DATA_PEAK if has_data_on_pilot else max(known, _DATA_PEAK)
+
+
+def _samples(grids: Array, frame_format: FrameFormat, tails: bool) -> Array:
+    body = to_samples(grids, None if frame_format.guard == "slot-zp" else frame_format._guard)
+    samples = np.hstack([np.tile(frame_format.preamble, (len(grids), 1)), body]).ravel()
+    if (step := frame_format.samples_per_symbol) > 1:
+        cut = 0 if tails else step * pulse_reach(frame_format.rolloff)
+        samples = shape(samples, step, frame_format.rolloff)[cut : -cut or None]
+    return samples.astype(np.complex64)

@@ -14,13 +14,13 @@ from ..._arrays import Array
 from ..._signal import MODULATIONS, Qam, Taps, to_samples
 from ..air.format import FrameFormat
 from ..paths.estimate import estimate_from_slots
-from ..paths.extract import extract
 from .constellation import fit_modulations, fit_uneven, is_patterned
 from .equalise import Equalised, equalise, equalise_taps
+from .extract import extract
 
 CONSTELLATION_NATS = 10.0  # nats of constellation that a wrongly cut frame does not reach
 HIGH_EVM_RATIO = 2.5  # see `Audit.evm_ratio`
-CLEAN_EVM_RATIO = 1.2  # the noise explains all of it, but for its estimate's scatter
+_CLEAN_EVM_RATIO = 1.2  # the noise explains all of it, but for its estimate's scatter
 _SAME_LEVEL_DB = 0.6  # levels are stated in halves of a dB, so nearer ones count as equal
 # Errors of level, in dB for each unit of the noise's amplitude: one that stays well below the
 # noise, and about 2.5 deviations of what a pilot of unit energy measures.
@@ -80,7 +80,7 @@ def audit(data: Equalised, frame_format: FrameFormat) -> Audit:
     spread, patterned = variances.flat[nats.argmax()], is_patterned(data.symbols)
     if patterned:
         uneven, noise = fit_uneven(data.symbols, stated, -data.excess_db)
-        if noise < CLEAN_EVM_RATIO * data.noise_var + _LEAST_EVM:  # no rival can explain more
+        if noise < _CLEAN_EVM_RATIO * data.noise_var + _LEAST_EVM:  # no rival can explain more
             uneven = max(uneven, *fits.values())
         if uneven >= fits[stated]:
             fits[stated], pilots_db[stated], misfit = uneven, frame_format.pilot_db, 0.0
@@ -108,7 +108,7 @@ def audit_cuts(
     samples: Array, starts: Array, offsets: Array, frame_format: FrameFormat
 ) -> list[Audit]:
     """Audit the frames that `extract` cuts out."""
-    _, slots, _ = extract(samples, starts, offsets, frame_format)
+    slots = extract(samples, starts, offsets, frame_format)
     channel, noise_var = estimate_from_slots(slots, frame_format, _PATHS)
     return [
         audit(equalise(each, channel[i], noise_var[i], frame_format), frame_format)

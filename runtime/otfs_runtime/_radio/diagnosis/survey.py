@@ -11,12 +11,12 @@ from ..._arrays import Array
 from ..._errors import OtfsError
 from ..._signal import MODULATIONS
 from ..air.format import PREAMBLE_SIGNS, FrameFormat
-from ..paths.extract import preamble_profile
-from ..paths.sync import SURE_MATCH, PreambleFinder
 from ..paths.tones import strongest_tone
 from ..setup import Setup, swapped
 from .audit import CONSTELLATION_NATS, Audit, audit_cuts, pilot_level
 from .envelope import Geometry, geometries
+from .extract import preamble_profile
+from .sync import SURE_MATCH, PreambleFinder
 
 _SEGMENTS = (32, 64, 128, 256)
 _FRAMES = 4  # the most that one survey examines

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections import deque
-from typing import Protocol
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from ..._arrays import Array
 from ..._signal import MODULATIONS
 from ..setup import Setup
 from .audit import CONSTELLATION_NATS, Audit, pilot_level
-from .survey import describe_difference
+from .sampling import Readers, other_sampling
+from .survey import describe_difference, survey
 
 # Evidence for a rival to the format is a sum of nats over frames, held between two bounds so that
 # it can follow a change.
@@ -35,12 +35,26 @@ _STRETCH = 256  # samples over which loudness is measured
 _LEVEL = "pilot level"
 
 
-class Surveyor(Protocol):
-    """As `survey`."""
+class _Surveyor:
+    """Tries other sample rates and guards first, unless frames have shown the stated ones right.
+
+    Attributes:
+        tries: how often that is still worth doing for frames that were found but look wrong.
+    """
+
+    def __init__(self, readers: Readers) -> None:
+        self._readers, self.tries = readers, 2
 
     def __call__(
         self, samples: Array, focus: slice, stated: Setup, centre: float, *, unseen: bool = False
-    ) -> str | None: ...
+    ) -> str | None:
+        found = other_sampling(self._readers, samples, focus, stated, not (unseen or self.tries))
+        self.tries -= bool(self.tries) and not (unseen or found)
+        cause = describe_difference(stated, found) if found else None
+        # A prefix of a whole slot can pass for no prefix, and only `survey` tries its length.
+        if stated.is_plain and (not found or found.frame_format.guard.endswith("zp")):
+            return survey(samples, focus, stated, centre, unseen=unseen) or cause
+        return cause
 
 
 class FormatWatch:
@@ -53,8 +67,8 @@ class FormatWatch:
         spare_time: the seconds that checks may take before frames are lost.
     """
 
-    def __init__(self, setup: Setup, surveyor: Surveyor) -> None:
-        self._setup, self._survey, self.centre = setup, surveyor, 0.0
+    def __init__(self, setup: Setup, readers: Readers) -> None:
+        self._setup, self._survey, self.centre = setup, _Surveyor(readers), 0.0
         self._length, self._confirmed = setup.frame_length, -_ROUTINE
         rivals = [name for name in (*MODULATIONS, _LEVEL) if name != setup.frame_format.modulation]
         self._evidence = dict.fromkeys(rivals, 0.0)
@@ -92,14 +106,12 @@ class FormatWatch:
         while self._held - len(self._blocks[0]) >= _WINDOW + self._length:
             self._held -= len(self._blocks.popleft())
 
-    def spend(self, audits: float) -> bool:
-        """Whether the budget allows so many audits, which it then counts. Negative gives back."""
-        if audits > self._credit - (_AUDIT_BURST - _PROVEN_BURST) * (
-            self._is_proven and audits > 0
-        ):
-            return False
-        self._credit -= audits
-        return True
+    def _spend_audit(self) -> bool:
+        """Whether the budget allows an audit, which it then counts."""
+        reserve = (_AUDIT_BURST - _PROVEN_BURST) * self._is_proven
+        is_allowed = self._credit - reserve >= 1
+        self._credit -= is_allowed
+        return is_allowed
 
     def wants_audit(self, suspicious: bool) -> bool:
         """Ask once for each frame."""
@@ -108,11 +120,14 @@ class FormatWatch:
         wanted = suspicious or not self.settled or self._surveyed is not None
         is_due = self._frames % _ROUTINE == 0 and self._frames >= self._confirmed + _ROUTINE
         has_time = self.spare_time > _AUDIT_SECONDS * (2 if self.settled else 1)
-        return has_time and ((is_due and self.settled) or ((wanted or is_due) and self.spend(1)))
+        return has_time and (
+            (is_due and self.settled) or ((wanted or is_due) and self._spend_audit())
+        )
 
     def confirm(self) -> None:
         """Note a frame whose detection itself showed the format, in place of `wants_audit`."""
         self._confirmed = self._frames = self._frames + 1
+        self._survey.tries = 0
         self._credit = min(self._credit + _AUDIT_SHARE, _AUDIT_BURST)
         if not self.settled:
             self._count(dict.fromkeys(self._evidence, _FLOOR))

@@ -1,1 +1,1 @@
-"""The stages of the NumPy receiver, which estimates paths from the pilot."""
+"""Channels as paths, in NumPy: for `refine`, `estimate_channel` and the search for a format."""

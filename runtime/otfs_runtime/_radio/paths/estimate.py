@@ -1,4 +1,4 @@
-"""Fine timing and channel estimation from the embedded pilot.
+"""Channel estimation from the embedded pilot.
 
 In time the pilot is one impulse a slot, so the samples that follow it read out each delay's tap N
 times over. Dopplers are therefore known modulo N, and are taken within ±N/2 of the carrier offset.
@@ -13,7 +13,7 @@ from ..._arrays import Array, finite
 from ..._errors import OtfsError, check_count
 from ..._signal import MAX_PATHS, Channel
 from ..air.format import FrameFormat, check_format
-from .tones import fit_tones, strongest_tone
+from .tones import fit_tones
 
 
 def estimate_channel(
@@ -56,28 +56,3 @@ def estimate_from_slots(
     delays = order[:, :paths] // tones.bins.shape[2] * (gains[:, :paths] != 0)
     left_out = (abs(gains[:, paths:]) ** 2).sum(1)
     return Channel(gains[:, :paths], delays, bins[:, :paths]), tones.noise_var + left_out
-
-
-def align(echoes: Array, power: Array, frame_format: FrameFormat) -> tuple[Array, Array]:
-    """Choose the `max_delay` + 1 neighbouring delays that hold the channel.
-
-    Args:
-        echoes: [B, C, N], the samples at C delays around the pilot's strongest echo.
-        power: [B], each frame's mean received power.
-
-    Returns:
-        The first of the chosen delays, and whether the frame has a pilot at all.
-    """
-    length, width = echoes.shape[-1], frame_format.max_delay + 1
-    peak, _ = strongest_tone(echoes)
-    energy = (abs(echoes) ** 2).sum(-1) + 1e-300
-    # A delay holds a path if it is louder than data, or if it is nearly a pure tone.
-    purity = -length * np.log(np.maximum(1 - peak / energy, 1e-3))
-    loudness = energy / (power[:, None] + 1e-30 * energy + 1e-300) - 2.5 * length
-    evidence = np.maximum(purity - 10, 0) + np.maximum(loudness, 0)
-    covered = np.lib.stride_tricks.sliding_window_view(evidence, width, axis=1).sum(-1)
-    # Of the windows that cover them all, the middle one leaves most room for paths too weak to see.
-    best = covered >= covered.max(1, keepdims=True) - 1e-6
-    rank = best.cumsum(1)
-    first = (rank > rank[:, -1:] // 2).argmax(1)
-    return first, peak.max(1) > min(14, 0.04 * 10 ** (frame_format.pilot_db / 10)) * power

@@ -1,1 +1,1 @@
-"""The kernel's receiver, which estimates time-varying taps."""
+"""The receiver's side of the kernel, which estimates time-varying taps."""

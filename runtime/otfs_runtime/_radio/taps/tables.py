@@ -49,6 +49,10 @@ class FrameDescription:
     spreads: list[Spread]
 
 
+def wrap_of(frame_format: FrameFormat) -> str:
+    return "slot" if frame_format.guard == "slot-cp" else "frame"
+
+
 def reach_of(frame_format: FrameFormat) -> int:
     """How far to each side of the strongest tap others are sought."""
     return min(frame_format.max_delay + PULSE_TAILS, frame_format.delay_bins - 1)

@@ -12,9 +12,8 @@ from ..._signal import Channel, Taps
 from ..air.format import PREAMBLE_SIGNS, FrameFormat
 from ..air.ldpc import LdpcCode
 from ..setup import Setup
-from .capacity import wrap_of
 from .detectors import connect, tables_for
-from .tables import describe_air_frame
+from .tables import describe_air_frame, wrap_of
 
 STAGES = (
     "preamble search",
@@ -26,6 +25,8 @@ STAGES = (
 _SEARCH_HZ = 110e3
 # In turns per symbol: the usual preamble is always searched this far, and none further than that.
 _USUAL_RANGE, _WIDEST_RANGE = 0.1, 0.25
+# A frame is cramped if more room would mend this share of its expected errors, and so many bits.
+_COSTLY_SHARE, _COSTLY_ERRORS = 0.2, 0.5
 
 
 class FrameReport(NamedTuple):
@@ -94,6 +95,14 @@ class TapReader:
         return Channel(
             np.frombuffer(gains, complex), np.frombuffer(delays, np.int32), np.frombuffer(dopplers)
         )
+
+    def is_cramped(self, report: FrameReport) -> bool:
+        """Whether what the detector had no room for causes a fair share of the frame's errors."""
+        if not report.avoidable_errors > max(_COSTLY_SHARE * report.errors, _COSTLY_ERRORS):
+            return False
+        # Paths describe taps only roughly, even with room to spare.
+        takes_taps = self._detector._abilities.max_taps is not None
+        return takes_taps or len(self.paths(report.sketch).gains) == self._most_paths
 
     def by_pilot_alone(self, report: FrameReport) -> tuple[Array, Taps, float] | None:
         """A frame's samples less the pilot, its taps and its noise, or None if no tap shows."""

@@ -38,7 +38,7 @@ parameters:
 - id: delay_budget
   label: Delay Budget (s)
   dtype: raw
-  default: "'auto'"
+  default: None
   hide: part
 - id: model
   label: Model
@@ -83,8 +83,8 @@ templates:
 documentation: |-
   Finds OTFS frames, estimates their channels and detects them.
 
-  Frame Format is the ID of an OTFS Frame Format block. Soft bits are ln P(1)/P(0), as GNU Radio's decoders take them. Input Rate is the radio's sample rate, or None if it is the format's. Carrier Offset is a known offset to remove; the receiver finds a moderate one itself. Model is a file from `otfs-deploy export --for-receiver`, or empty for the shipped model. Back End chooses what runs it. To keep within Delay Budget, the block sheds effort and at last drops frames. None is no limit, and 'auto' is 0.25 once the source has shown that it is live.
+  Frame Format is the ID of an OTFS Frame Format block. Soft bits are ln P(1)/P(0), as GNU Radio's decoders take them. Input Rate is the radio's sample rate, or None if it is the format's. Carrier Offset is a known offset to remove; the receiver finds a moderate one itself. Model is a file from `otfs-deploy export --for-receiver`, or empty for the shipped model. Back End chooses what runs it. To keep within Delay Budget, the block sheds effort and at last drops frames. With None it reads every frame, however long that takes.
 
-  The first item of each frame has the tags packet_len, start, snr_db, carrier_offset and damaged. It also has doubt if the signal seems to be in another format, and shed if it had less effort than it needed. The port "frames" sends each frame as a PDU with the same keys.
+  The first item of each frame has the tags packet_len, start, snr_db, carrier_offset and damaged. It also has doubt if the signal seems to be in another format or the model has too little room, and shed if it had less effort than it needed. The port "frames" sends each frame as a PDU with the same keys.
 
 file_format: 1

@@ -16,8 +16,8 @@ parameters:
   option_labels: [Bytes, Bits]
 - id: amplitude
   label: Amplitude
-  dtype: real
-  default: '0.2'
+  dtype: raw
+  default: None
 
 inputs:
 - domain: stream
@@ -28,7 +28,7 @@ outputs:
   dtype: complex
 
 asserts:
-- ${ amplitude > 0 }
+- ${ amplitude is None or amplitude > 0 }
 
 templates:
   imports: import otfs_runtime.gnuradio
@@ -37,6 +37,6 @@ templates:
 documentation: |-
   Turns bytes or bits into back-to-back OTFS frames. When the input ends, the last frame is filled with zeros. A short silence comes before the first frame and after the last.
 
-  Frame Format is the ID of an OTFS Frame Format block. Bytes are sent with the most significant bit first. Bits come one in each byte. Amplitude is the RMS of the data's samples; the default format's pilot is nearly five times as high.
+  Frame Format is the ID of an OTFS Frame Format block. Bytes are sent with the most significant bit first. Bits come one in each byte. Amplitude is the RMS of the data's samples. None puts the format's peak at 1, where radios clip.
 
 file_format: 1

@@ -7,13 +7,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._arrays import Array
 from ..air.format import PREAMBLE_SIGNS, FrameFormat
-from .estimate import align
+from ..paths.tones import strongest_tone
 
 
-def extract(
-    samples: Array, starts: Array, offsets: Array, frame_format: FrameFormat
-) -> tuple[Array, Array, Array]:
-    """Each frame's exact start, its samples [B, N, M] at zero offset, and if it has a pilot.
+def extract(samples: Array, starts: Array, offsets: Array, frame_format: FrameFormat) -> Array:
+    """Each frame's samples [B, N, M], at zero offset.
 
     `starts` are those of the strongest paths, and `offsets` are in turns per sample.
     """
@@ -29,22 +27,32 @@ def extract(
     delays = np.arange(-spread - 1, spread + 2)
     places = (starts + lead + spread)[:, None, None] + delays[:, None] + size * np.arange(length)
     power = (abs(bodies[starts + lead]) ** 2).mean(1, dtype=float)
-    first, has_pilot = align(samples[places] * by_slot[:, None], power, frame_format)
+    first = _align(samples[places] * by_slot[:, None], power, frame_format)
     starts = starts + delays[first]
     slots = bodies[starts + lead].reshape(-1, length, size) * by_slot[..., None]
     slots *= np.exp(turn * np.arange(size))[:, None]
-    return starts, slots, has_pilot
+    return np.asarray(slots)
 
 
-def extract_preambles(
-    samples: Array, starts: Array, offsets: Array, frame_format: FrameFormat
-) -> Array:
-    """[B, length], for the exact starts and in the phase that `extract` gives."""
-    times = np.arange(len(PREAMBLE_SIGNS) * frame_format.segment_length)
-    before = times - len(times) - frame_format.prefix_length
-    return np.asarray(
-        samples[starts[:, None] + times] * np.exp(-2j * np.pi * offsets[:, None] * before)
-    )
+def _align(echoes: Array, power: Array, frame_format: FrameFormat) -> Array:
+    """Choose the `max_delay` + 1 neighbouring delays that hold the channel, by their first.
+
+    Args:
+        echoes: [B, C, N], the samples at C delays around the pilot's strongest echo.
+        power: [B], each frame's mean received power.
+    """
+    length, width = echoes.shape[-1], frame_format.max_delay + 1
+    peak, _ = strongest_tone(echoes)
+    energy = (abs(echoes) ** 2).sum(-1) + 1e-300
+    # A delay holds a path if it is louder than data, or if it is nearly a pure tone.
+    purity = -length * np.log(np.maximum(1 - peak / energy, 1e-3))
+    loudness = energy / (power[:, None] + 1e-30 * energy + 1e-300) - 2.5 * length
+    evidence = np.maximum(purity - 10, 0) + np.maximum(loudness, 0)
+    covered = np.lib.stride_tricks.sliding_window_view(evidence, width, axis=1).sum(-1)
+    # Of the windows that cover them all, the middle one leaves most room for paths too weak to see.
+    best = covered >= covered.max(1, keepdims=True) - 1e-6
+    rank = best.cumsum(1)
+    return np.asarray((rank > rank[:, -1:] // 2).argmax(1))
 
 
 def preamble_profile(samples: Array, firsts: Array, offsets: Array, segment: int) -> Array:
@@ -54,23 +62,6 @@ def preamble_profile(samples: Array, firsts: Array, offsets: Array, segment: int
     pieces = sliding_window_view(windows, 2 * segment - 1, axis=1)[:, ::segment]
     matched = pieces.reshape(-1, 2 * segment - 1) @ _shifted_chirps(segment)
     return np.asarray((abs(matched.reshape(len(firsts), -1, segment)) ** 2).mean(1))
-
-
-def pilot_lags(
-    samples: Array, starts: Array, offsets: Array, slots: Array, frame_format: FrameFormat
-) -> Array:
-    """By how many samples each frame's pilot comes later than its preamble foretells.
-
-    Another prefix or guard gives a lag. So does a carrier offset that is wrong by k turns per
-    segment, because that brings a chirp k samples forward.
-    """
-    segment, spread = frame_format.segment_length, frame_format.max_delay
-    most = (segment - spread - 1) // 2
-    early = preamble_profile(samples, starts - most, offsets, segment)
-    echoes = (abs(slots[:, :4, spread : 2 * spread + 1]) ** 2).sum(1)
-    overlap = (sliding_window_view(early, spread + 1, axis=1) * echoes[:, None]).sum(-1)
-    clear = overlap.max(1) > 1.1 * overlap[:, most]
-    return np.where(clear, most - overlap.argmax(1), 0)
 
 
 @functools.lru_cache(maxsize=8)
