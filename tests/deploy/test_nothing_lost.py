@@ -111,6 +111,9 @@ def test_a_replaced_file_keeps_its_access(cli, mode):
     for status in map(os.stat, [*names, "got.partial"]):
         assert status.st_size
         assert (status.st_mode & 0o777, status.st_uid, status.st_gid) == (mode, *owner)
+    os.chmod("got.partial", 0o640)
+    cli("receive", "cut.cf32", "--payload", "got", status=4)
+    assert os.stat("got.partial").st_mode & 0o777 == 0o640
 
 
 @on_linux

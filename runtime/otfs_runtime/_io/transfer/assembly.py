@@ -219,8 +219,10 @@ class Assembly:
         path, usual = Path(str(draft.name)), partial_of(target)
         if not sending.is_whole:
             target = usual if path != usual and _holds_all_of(path, usual) else path
+        is_new = target == path or not target.exists()
         put_in_place(path, target)
-        copy_access(self._path, target)
+        if is_new:
+            copy_access(self._path, target)
         self._draft = self._drafted = None
         return target
 
