@@ -24,7 +24,7 @@ from otfs_bench._stages import published_stage_rows, stage_row
 from otfs_bench._sweep import ber_table, open_for
 from otfs_runtime import FrameFormat, Link, OtfsError
 from otfs_runtime._backends import find_library
-from otfs_runtime._model import FAMILIES, SHIPPED_NAMES, open_graph, open_model
+from otfs_runtime._model import FAMILIES, SHIPPED_NAMES, VAMP_MODULATIONS, open_graph, open_model
 from otfs_runtime._progress import progress_bar
 from otfs_runtime._radio import load_for
 from otfs_runtime._signal import MAX_ANTENNAS, check_used, tap_link_settings, unused_settings
@@ -52,7 +52,7 @@ _SWEPT = (
 
 def _families(links: Sequence[Link]) -> Sequence[str]:
     """Those that can detect on all of `links`."""
-    is_new = any(link._has_taps or link.antennas > 1 or link.modulation == "bpsk" for link in links)
+    is_new = any(link._has_taps or link.antennas > 1 or link.modulation in VAMP_MODULATIONS for link in links)
     return ("vamp-gnn",) if is_new else FAMILIES
 
 

@@ -13,6 +13,7 @@ _LLR_RUNS = {
     "llr-16qam-8-paths": "16-QAM, 8 paths",
     "llr-qpsk": "QPSK, 4 paths",
     "llr-64qam": "64-QAM, 4 paths",
+    "llr-256qam": "256-QAM, 4 paths",
     "llr-matrix": "16-QAM, OTSM as a matrix",
 }
 
@@ -138,6 +139,16 @@ def curves(read: Read) -> str:
     )
 
 
+def dense_curves(read: Read) -> str:
+    return pivot(
+        read("256qam").rows("ber"),
+        ["Profile", "SNR"],
+        lambda row: [f"`{row['profile']}`", _snr(row)],
+        _name,
+        _with_ratio,
+    )
+
+
 def llrs(read: Read) -> str:
     def extremes(found: list[Row]) -> str:
         ratios = [row["ratio"] for row in found if row["ratio"] is not None]
@@ -204,6 +215,7 @@ TABLES: dict[str, Drawer] = {
         lambda row: f"{row['waveform'].upper()}, {row['streams']}",
     ),
     "profiles": profiles,
+    "256qam": dense_curves,
     "path-counts": path_counts,
     "grids": grids,
     "hard-frames": hard_frames,

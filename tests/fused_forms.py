@@ -25,6 +25,7 @@ FORMS = {
     "even slot": grid(16, 16) | {"modulation": "qpsk", "max_taps": 12, "wrap": "slot"},
     "bpsk": grid(21, 6) | {"modulation": "bpsk", "max_paths": 3, "antennas": 3, "prior": True},
     "64qam": grid(100, 14) | {"modulation": "64qam", "prior": True, "iterations": 4},
+    "256qam": grid(16, 8) | {"modulation": "256qam", "prior": True, "iterations": 3},
     "largest": grid(128, 32) | {"max_paths": 16, "iterations": 3},
     "no gnn": grid(2, 2) | {"modulation": "qpsk", "max_paths": 1, "rounds": 0},
     "other layers": grid(24, 20)

@@ -15,7 +15,7 @@ from otfs_runtime._progress import progress_bar
 from otfs_runtime._signal import AnyChannel, gaussian_prior, tap_link_settings
 
 # The SNRs at which each modulation's BER is a few in a thousand on the paper's channel.
-WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "bpsk": 9.0}
+WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "256qam": 32.0, "bpsk": 9.0}
 
 # The share of bits that may differ, the relative change in BER and the relative LLR error.
 _TOLERANCES = {"fp32": (1e-4, 0.01, 1e-3), "fp16": (1e-3, 0.05, 2e-2)}

@@ -35,8 +35,9 @@ _FLIPS_PER_ERROR_IN_ALL = 1.2
 _PATIENCES = Patience(2, 12, 0.022, 0.1, 0.02), Patience(2, 10, 0.003, 0.35, 0.02)
 _DEVIATION_SHIFTS = -0.6, 0.35  # of the damping, as a share of its distance from 1
 _ONSAGER_SCALES, _FLOOR_SCALE = (1.1, 1.035), 0.25
-_PATIENCES_64QAM = Patience(2, 12, 0.022, 0.1, 0.008), Patience(2, 10, 0.0004, 0.25, 0.008)
-_FLIPS_SHARE_64QAM = 0.6
+# For 64-QAM and 256-QAM.
+_DENSE_PATIENCES = Patience(2, 12, 0.022, 0.1, 0.008), Patience(2, 10, 0.0004, 0.25, 0.008)
+_DENSE_FLIPS_SHARE = 0.6
 _FAINT_LAG = 0.01
 _MISFIT_DEVIATIONS, _PEAKY_KURTOSIS = 2, 4
 # The second try: gentle damping, no floor under the ridge, and solves that are all but exact.
@@ -44,7 +45,7 @@ _THOROUGH_ITERATIONS, _THOROUGH_STEP = 24, (0.5, 0.5, 0.9, 0.0, 1.0)
 _THOROUGH_STEPS, _THOROUGH_TOLERANCE = 128, 1e-5
 # Nodes that the GNN skips have LLRs that are too bold. But a frame that settles early in the long
 # schedule of 64-QAM has LLRs that are too modest.
-_EXTRA_STRETCHES = {2: -0.04, 4: -0.1, 8: 0.08}  # by the levels on an axis
+_EXTRA_STRETCHES = {2: -0.04, 4: -0.1, 8: 0.08, 16: 0.08}  # by the levels on an axis
 # VAMP needs many symbols to average over. On grids this small the second try is per-node EP.
 _SMALL_GRID, _LARGEST_DENSE_GRID, _SMALL_GRID_ERRORS = 64, 128, 0.1
 # A hard frame's errors come in groups that fit the samples, so they look sure. Its LLRs end here.
@@ -82,7 +83,7 @@ class _Try:
         self.schedule: Sequence[Sequence[Tensor]] = [
             _adapted(row, is_later=t > 0) for t, row in enumerate(model.factors())
         ]
-        first, later = _PATIENCES_64QAM if len(model.levels) == 8 else _PATIENCES
+        first, later = _DENSE_PATIENCES if len(model.levels) >= 8 else _PATIENCES
         self._starts_early = thorough or model.spec.iterations <= 2
         if thorough:
             self.schedule = [list(torch.tensor(_THOROUGH_STEP))] * _THOROUGH_ITERATIONS
@@ -147,7 +148,7 @@ class _Try:
         now, before = (_decisions(self._model, self._frame, x) for x in (logits, self._last_logits))
         flips = float(((now != before) * self._frame.mask).sum())
         is_clean = errors * self._to_usual < _FEW_ERRORS
-        flips /= _FLIPS_SHARE_64QAM if len(self._model.levels) == 8 else 1
+        flips /= _DENSE_FLIPS_SHARE if len(self._model.levels) >= 8 else 1
         is_still = flips * self._model.spec.iterations <= _FLIPS_PER_ERROR_IN_ALL * errors
         return not self.is_stuck and (is_clean or is_still)
 

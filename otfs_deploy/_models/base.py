@@ -17,7 +17,7 @@ from .gnn import Gnn
 from .levels import by_level, each_level, level_axis, level_sum, mix, on_grid
 
 MAX_LLR = 60.0
-MAX_PRIOR = 18.0  # so that the priors of three bits leave room below MAX_LLR
+MAX_PRIOR = 18.0  # far below MAX_LLR, so that a bit's saturated LLR less its prior keeps its sign
 MAX_LOG_SCALE = 6.0
 CORRECTIONS = 2  # readout channels that `corrected_logits` takes
 

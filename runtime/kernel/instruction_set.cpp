@@ -8,16 +8,13 @@ namespace otfs {
 namespace {
 
 // Constructing a detector only lays its buffers out in the arena.
-template <template <int> class Detector, class Use>
+template <template <int> class Detector, int MostLevels = kMaxLevels, class Use>
 void with_levels(const Model& model, Capacity capacity, Arena& arena, Use use) {
-  switch (model.level_count) {
-    case 2:
-      return use(Detector<2>(model, capacity, arena));
-    case 4:
-      return use(Detector<4>(model, capacity, arena));
-    default:
-      return use(Detector<8>(model, capacity, arena));
+  if constexpr (MostLevels > 2) {
+    if (model.level_count < MostLevels)
+      return with_levels<Detector, MostLevels / 2>(model, capacity, arena, use);
   }
+  use(Detector<MostLevels>(model, capacity, arena));
 }
 
 template <int Levels>
@@ -36,7 +33,8 @@ struct Meter {
 
 template <class Use>
 void with_detector(const Model& model, Capacity capacity, Arena& arena, Use use) {
-  if (model.family == Family::kAmp) return with_levels<AmpGnn>(model, capacity, arena, use);
+  if (model.family == Family::kAmp)
+    return with_levels<AmpGnn, kMaxAmpLevels>(model, capacity, arena, use);
   if (!capacity.matrix_rows) return with_levels<OnTaps>(model, capacity, arena, use);
   [[maybe_unused]] const Meter skipped(model, capacity, arena);
   with_levels<OnMatrix>(model, capacity, arena, use);

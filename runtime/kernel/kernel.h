@@ -9,9 +9,9 @@ namespace otfs {
 // As in otfs_runtime/_signal/limits.py and _model/spec.py.
 constexpr int kMaxDelayBins = 16384, kMaxDopplerBins = 256, kMaxSymbols = 524288;
 constexpr int kMaxPaths = 64, kMaxIterations = 64, kMaxWidth = 128, kMaxRounds = 8;
-constexpr int kMaxLayers = 5, kMaxLevels = 8, kMaxAntennas = 8;
+constexpr int kMaxLayers = 5, kMaxLevels = 16, kMaxAntennas = 8;
 constexpr long kMaxTapValues = 1 << 25;
-constexpr int kMaxStreams = 16;
+constexpr int kMaxStreams = 16, kMaxAmpLevels = 8;
 
 constexpr int kOutputTile = 4;  // a layer's outputs are computed this many at a time
 

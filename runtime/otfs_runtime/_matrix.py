@@ -39,7 +39,7 @@ def detect_matrix(
         h: [R, K], as an array or a SciPy sparse matrix, on the scale of `y`. It is prepared once
             for all the frames. An array [B, R, K] gives each frame its own.
         noise_var: the variance of w per complex sample, linear; a scalar or [B].
-        modulation: "bpsk", "qpsk", "16qam" or "64qam".
+        modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam".
         streams: cuts the columns into that many equal runs, each with a variance of its own.
         mask: boolean [K] or [B, K], false where nothing was sent. Subtract a pilot's part from `y`
             first. Outputs are zero at masked columns.

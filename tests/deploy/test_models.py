@@ -136,6 +136,13 @@ def test_every_shipped_model_is_near_ep(family, ratio, modulation, snr_db):
     )
 
 
+@pytest.mark.parametrize(("profile", "snr_db"), [("paper", 33), ("eva", 35)])
+def test_256qam_is_near_ep(profile, snr_db):
+    frames = Link(modulation="256qam", profile=profile, snr_db=snr_db).simulate(40, 12)
+    ours = errors(Detector.load("vamp-gnn-256qam"), frames)
+    assert 50 < ours < 1.05 * errors(baseline("ep", "256qam"), frames)
+
+
 @pytest.mark.parametrize("profile", PROFILES)
 def test_no_error_floor(profile):
     link = Link(profile=profile, snr_db=40)
@@ -146,12 +153,19 @@ def test_no_error_floor(profile):
     assert sum(counts) < 2e-5 * 300 * 4096
 
 
-@pytest.mark.parametrize(("modulation", "snr_db"), [("qpsk", 10), ("16qam", 18), ("64qam", 24)])
+@pytest.mark.parametrize(("modulation", "snr_db"), [("qpsk", 10), ("16qam", 18), ("64qam", 24), ("256qam", 30)])
 def test_llrs_claim_the_error_rate_that_is_seen(modulation, snr_db):
     link = Link(modulation=modulation, snr_db=snr_db)
     rows = calibration(open_for(open_detector, "vamp-gnn", link), link, 1500)
     assert len(rows) == 8
     assert all(1 / 1.5 < row["ratio"] < 1.5 for row in rows)
+
+
+def test_the_floor_on_probabilities_spares_the_priors_of_four_bits():
+    model = Checkpoint.load("vamp-gnn-256qam").model
+    prior = MAX_PRIOR * torch.tensor(1 - 2.0 * model.qam.labels.T).float()[None, :, None]
+    llrs = model.bit_llrs(model.prior_logits(prior), torch.ones(1, 1, 1, 16))
+    torch.testing.assert_close(llrs, prior)
 
 
 @pytest.mark.parametrize("wrap", ["frame", "slot"])

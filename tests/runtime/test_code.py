@@ -73,6 +73,7 @@ FORMATS = {
     "qpsk": ({"modulation": "qpsk", "code_rate": 1 / 2}, 9),
     "shaped": ({"code_rate": 2 / 3, "samples_per_symbol": 2}, 16),
     "64qam": ({"modulation": "64qam", "code_rate": 5 / 6}, 25),
+    "256qam": ({"modulation": "256qam", "code_rate": 3 / 4}, 28),
     "zeros in each slot": ({"code_rate": 1 / 2, "guard": "slot-zp"}, 14),
     "several blocks": ({"code_rate": 3 / 4, "delay_bins": 256, "doppler_bins": 32}, 18),
     "small": ({"code_rate": 1 / 2, "delay_bins": 32, "doppler_bins": 4, "max_delay": 4}, 18),

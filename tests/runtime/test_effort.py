@@ -103,10 +103,11 @@ def test_the_kernel_follows_its_twin(case, with_prior):
         Link(modulation="qpsk", snr_db=9),
         Link(modulation="bpsk", snr_db=5),
         Link(modulation="64qam", snr_db=24),
+        Link(modulation="256qam", snr_db=30),
         Link(profile="eva", guard="slot-cp", snr_db=16),
         Link(antennas=2, snr_db=12),
     ],
-    ids=["p4", "p8", "qpsk", "bpsk", "64qam", "eva", "antennas"],
+    ids=["p4", "p8", "qpsk", "bpsk", "64qam", "256qam", "eva", "antennas"],
 )
 def test_as_good_as_fixed_effort(link):
     frames = link.simulate(300, 4)

@@ -34,7 +34,7 @@ def test_parity_with_torch(form):
 def problems(draw):
     size, slots = draw(st.integers(2, 70)), draw(st.integers(2, 20))
     qam, antennas = (
-        Qam(draw(st.sampled_from(["bpsk", "qpsk", "16qam", "64qam"]))),
+        Qam(draw(st.sampled_from(["bpsk", "qpsk", "16qam", "64qam", "256qam"]))),
         draw(st.integers(1, 3)),
     )
     wrap, count = draw(st.sampled_from([None, "frame", "slot"])), draw(st.integers(1, min(size, 9)))

@@ -21,11 +21,19 @@ def test_qam_labels(modulation, bits, symbol):
     assert Qam(modulation).demodulate(symbol * 1.05).tolist() == bits
 
 
-@pytest.mark.parametrize("modulation", ["qpsk", "16qam", "64qam"])
+@pytest.mark.parametrize("modulation", ["qpsk", "16qam", "64qam", "256qam"])
 def test_qam_is_gray_with_unit_energy(modulation):
     qam = Qam(modulation)
     assert 2 * np.mean(qam.levels**2) == pytest.approx(1)
     assert (abs(np.diff(qam.labels.astype(int), axis=0)).sum(1) == 1).all()
+
+
+def test_every_256qam_point_follows_the_formula_of_ts_38_211():
+    bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+    a, b, c, d = (1 - 2.0 * bits).reshape(256, 4, 2).transpose(1, 0, 2)
+    wanted = a * (8 - b * (4 - c * (2 - d))) @ [1, 1j] / 170**0.5
+    np.testing.assert_allclose(Qam("256qam").modulate(bits), wanted)
+    np.testing.assert_array_equal(Qam("256qam").demodulate(wanted), bits)
 
 
 def test_modem_is_unitary():

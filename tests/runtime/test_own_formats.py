@@ -44,7 +44,7 @@ FIELDS = [
     {"pilot_db": 50},
     *(
         {"modulation": name, "guard": guard}
-        for name, guard in zip(MODULATIONS, GUARDS, strict=True)
+        for name, guard in zip(MODULATIONS, itertools.cycle(GUARDS))
     ),
 ]
 PREAMBLES = {

@@ -110,7 +110,7 @@ def general_problems(draw, spec):
     }
 
 
-@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam", "64qam"])
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam", "64qam", "256qam"])
 @SETTINGS
 @given(data=st.data())
 def test_native_agrees_with_torch_on_taps_antennas_and_priors(modulation, data):

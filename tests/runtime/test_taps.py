@@ -37,7 +37,7 @@ def test_keeps_up_with_ep_on_a_3gpp_channel(guard, antennas, snr_db):
 
 
 @pytest.mark.parametrize("guard", LINK_GUARDS)
-@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam", "64qam"])
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam", "64qam", "256qam"])
 def test_no_errors_with_little_noise(guard, modulation):
     link = Link(profile="tdl-c", guard=guard, modulation=modulation, snr_db=45, antennas=2)
     assert errors(link, link.simulate(8)) == 0
@@ -126,12 +126,22 @@ def test_a_sure_prior_leaves_the_matched_filter_bound(size):
     assert ((result.llr - prior < 0) != frames.bits).sum() == pytest.approx(wanted, rel=0.07)
 
 
-def test_a_sure_prior_does_no_harm_with_little_noise():
-    link = Link(modulation="64qam", snr_db=40)
+@pytest.mark.parametrize(("modulation", "snr_db"), [("64qam", 40), ("256qam", 46)])
+def test_a_sure_prior_does_no_harm_with_little_noise(modulation, snr_db):
+    link = Link(modulation=modulation, snr_db=snr_db)
     frames = link.simulate(5)
     prior = 50 * (1 - 2.0 * frames.bits)
     news = detect(load(link), frames, prior=prior).llr - prior
     np.testing.assert_array_equal(news < 0, frames.bits)
+
+
+@pytest.mark.parametrize("modulation", ["64qam", "256qam"])
+def test_sure_priors_in_all_bits_add_nothing_to_a_useless_frame(modulation):
+    """The least likely level of 256-QAM then lies below the floor on probabilities."""
+    link = Link(modulation=modulation, snr_db=-50, **SMALL)
+    frames = link.simulate(2)
+    prior = 50 * (1 - 2.0 * frames.bits)
+    assert abs(detect(load(link), frames, prior=prior).llr - prior).max() < 1
 
 
 @pytest.mark.parametrize("profile", ["paper", "eva"])
@@ -178,6 +188,7 @@ def call(y=Y, channel=PATH, model="vamp-gnn-16qam", backend="auto", antennas=Non
         (call(model="amp-gnn-16qam", antennas=2), "amp-gnn: .* several antennas"),
         (call(model="amp-gnn-16qam", prior=np.ones((16, 64, 4))), "amp-gnn: .* a prior"),
         (call(model="amp-gnn-bpsk"), "amp-gnn: .* BPSK"),
+        (call(model="amp-gnn-256qam"), "amp-gnn: .* 256-QAM; use vamp-gnn"),
         (call(backend="onnxruntime", channel=TapChannel(TAPS, "slot")), "--max-taps 3 --wrap slot"),
         (call(backend="onnxruntime", prior=np.ones((16, 64, 4))), "export it with --prior"),
         (call(backend="onnxruntime", antennas=2), "--antennas 2"),

@@ -91,6 +91,8 @@ def test_an_aliased_offset_costs_nothing(offset, snr_db, chunk):
 @pytest.mark.parametrize(("sent", "read"), list(itertools.permutations(MODULATIONS, 2)))
 @pytest.mark.parametrize(("count", "snr_db"), [(2, 30), (30, 14)])
 def test_each_modulation_read_as_each_other(sent, read, count, snr_db):
+    if "256qam" in (sent, read):  # below 22 dB it looks like 64-QAM
+        snr_db += 8
     samples, _ = record(count, snr_db, modulation=sent)
     assert_refused(*receive(samples, modulation=read), f"--modulation {sent}")
 
@@ -112,6 +114,10 @@ def test_each_modulation_read_as_each_other(sent, read, count, snr_db):
 @pytest.mark.parametrize(("count", "snr_db"), [(3, 32), (12, 16)])
 def test_other_formats_are_named(fields, flags, count, snr_db):
     assert_refused(*receive(record(count, snr_db, **fields)[0]), flags)
+
+
+def test_of_modulations_that_look_alike_the_sparser_is_named():
+    assert_refused(*receive(record(30, 14, modulation="256qam")[0]), "--modulation 64qam")
 
 
 def test_live_frames_wait_while_the_evidence_builds():

@@ -8,7 +8,7 @@ from otfs_runtime._arrays import Array
 from .base import Problem
 
 # How far an estimate moves towards its decision. These made the fewest errors on four paths.
-_DAMPING = {"bpsk": 1.0, "qpsk": 1.0, "16qam": 0.1, "64qam": 0.05}
+_DAMPING = {"bpsk": 1.0, "qpsk": 1.0, "16qam": 0.1, "64qam": 0.05, "256qam": 0.02}
 
 
 def maximal_ratio_combining(problem: Problem, iterations: int = 50) -> tuple[Array, Array]:

@@ -182,7 +182,7 @@ class Prior {
   }
 
  private:
-  static constexpr int kAxisBits = Levels == 2 ? 1 : Levels == 4 ? 2 : 3;
+  static constexpr int kAxisBits = __builtin_ctz(Levels);
   const Model& model_;
   Grid grid_;
   bool given_ = false;
@@ -229,7 +229,7 @@ class Outputs {
   }
 
  private:
-  static constexpr int kBits = Levels == 2 ? 2 : Levels == 4 ? 4 : 6;
+  static constexpr int kBits = 2 * __builtin_ctz(Levels);
   int size_;
   bool is_real_;
   float* planes_[kBits];

@@ -9,14 +9,14 @@ namespace {
 
 // Counts of errors are for this many bits.
 constexpr float kUsualBits = 4096;
-constexpr float kFewErrors = 0.15f, kFlipsPerErrorInAll = 1.2f, kFlipsShare64Qam = 0.6f;
+constexpr float kFewErrors = 0.15f, kFlipsPerErrorInAll = 1.2f, kDenseFlipsShare = 0.6f;
 
 struct Step {
   float mean_damping, deviation_damping, onsager_scale;
   SolveSettings solver;
 };
 
-// An iteration's row of the model's schedule, as it is for taps. 64-QAM `is_dense`.
+// An iteration's row of the model's schedule, as it is for taps. From 64-QAM up, it `is_dense`.
 constexpr Step adapted(Step step, bool is_first, bool is_dense) {
   step.deviation_damping += (1 - step.deviation_damping) * (is_first ? -0.6f : 0.35f);
   step.onsager_scale *= is_first ? 1.1f : 1.035f;
@@ -45,7 +45,7 @@ constexpr float kNodeEpDamping = 0.15f, kSmallGridErrors = 0.1f;
 constexpr float kHardFrameLlr = 7;
 
 constexpr float extra_stretch(int levels) {
-  return levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
+  return levels >= 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
 }
 
 // `errors` are those expected before the GNN, for kUsualBits.

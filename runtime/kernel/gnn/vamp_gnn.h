@@ -69,7 +69,7 @@ class VampGnn {
               {0, 1, least, kThoroughSteps, kThoroughTolerance}};
     const float* row = model_.schedule[t];
     Step step{row[0], row[1], row[2], {row[3], row[4], least, least, 0}};
-    if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels == 8 && !is_short()) : step;
+    if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels >= 8 && !is_short()) : step;
     step.solver = {row[3], row[4], model_.adaptive ? least : kMatrixSteps, kMatrixSteps,
                    kMatrixTolerance};
     return step;
@@ -297,7 +297,7 @@ class VampGnn {
       return level_index(now) != level_index(before) ? splat(1) : Vec{};
     });
     return flips * static_cast<float>(model_.iterations) <=
-           (Levels == 8 ? kFlipsShare64Qam : 1) * kFlipsPerErrorInAll * beliefs_.expected_errors();
+           (Levels >= 8 ? kDenseFlipsShare : 1) * kFlipsPerErrorInAll * beliefs_.expected_errors();
   }
 
   bool fits() const {

@@ -16,7 +16,7 @@ from .graph import (
 from .loading import open_graph, open_model
 from .locating import MAX_MODEL_BYTES, SHIPPED_NAMES, locate
 from .model_file import SHIPPED, TARGETS, ModelFile, model_metadata
-from .spec import FAMILIES, IDI_MODES, PRECISIONS, ModelSpec
+from .spec import FAMILIES, IDI_MODES, PRECISIONS, VAMP_MODULATIONS, ModelSpec
 
 __all__ = [
     "FAMILIES",
@@ -29,6 +29,7 @@ __all__ = [
     "SHIPPED",
     "SHIPPED_NAMES",
     "TARGETS",
+    "VAMP_MODULATIONS",
     "Abilities",
     "Backend",
     "DenseTaps",

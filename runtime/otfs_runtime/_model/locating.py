@@ -6,14 +6,15 @@ from pathlib import Path
 from .._errors import OtfsError, unknown
 from .._files import StrPath
 from .._signal import MODULATIONS
-from .spec import FAMILIES, ModelSpec
+from .spec import FAMILIES, VAMP_MODULATIONS, ModelSpec
 
 MAX_MODEL_BYTES = 256 << 20
+_REFUSED = {f"amp-gnn-{name}": name for name in VAMP_MODULATIONS}
 SHIPPED_NAMES = tuple(
-    f"{family}-{name}"
+    model
     for family in FAMILIES
     for name in MODULATIONS
-    if (family, name) != ("amp-gnn", "bpsk")
+    if (model := f"{family}-{name}") not in _REFUSED
 )
 
 
@@ -21,8 +22,8 @@ def locate(source: StrPath, shipped: Path, suffix: str) -> Path:
     """The file for a shipped name, looked up in the folder `shipped`, or for a path."""
     if not isinstance(source, str | os.PathLike):
         raise OtfsError(f"model: must be a shipped name or a path, got {type(source).__name__}")
-    if source == "amp-gnn-bpsk":
-        ModelSpec(family="amp-gnn", modulation="bpsk")  # raises, with the reason
+    if source in _REFUSED:
+        ModelSpec(family="amp-gnn", modulation=_REFUSED[str(source)])  # raises, with the reason
     if source in SHIPPED_NAMES:
         return shipped / f"{source}{suffix}"
     path = Path(source)

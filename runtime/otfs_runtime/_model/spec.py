@@ -18,6 +18,7 @@ from .._signal import (
 )
 
 FAMILIES = ("vamp-gnn", "amp-gnn")
+VAMP_MODULATIONS = {"bpsk": "BPSK", "256qam": "256-QAM"}  # which amp-gnn does not take
 IDI_MODES = ("learned", "ignored", "exact")
 PRECISIONS = ("fp32", "fp16")
 
@@ -34,7 +35,7 @@ class ModelSpec:
 
     Attributes:
         family: "vamp-gnn" or "amp-gnn".
-        modulation: "bpsk", "qpsk", "16qam" or "64qam".
+        modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam".
         delay_bins, doppler_bins: the grid, M and N. The weights do not depend on it.
         max_paths: the most paths that a channel may have. The weights do not depend on it.
         iterations: outer iterations, T.
@@ -114,8 +115,8 @@ class ModelSpec:
             raise OtfsError("wrap: paths wrap around the frame; give max_taps for a graph of taps")
         if self.antennas > 1:
             self._check_takes("several antennas")
-        if self.modulation == "bpsk":
-            self._check_takes("BPSK")
+        if self.modulation in VAMP_MODULATIONS:
+            self._check_takes(VAMP_MODULATIONS[self.modulation])
         if self.prior:
             self._check_takes("a prior")
         if self.max_taps is not None:

@@ -63,7 +63,7 @@ class Link:
     """A simulated link. The defaults are those of the AMP-GNN paper.
 
     Attributes:
-        modulation: "bpsk", "qpsk", "16qam" or "64qam".
+        modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam".
         delay_bins, doppler_bins: the grid, M and N.
         paths: the number of paths in each channel.
         snr_db: Es/N0, with Es = 1 and a mean channel energy of 1.

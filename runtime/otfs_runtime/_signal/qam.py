@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._arrays import Array, finite
 from .._errors import OtfsError, check_choice
 
-MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6, "bpsk": 1}
+MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "bpsk": 1}
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Qam:
 
     @property
     def bits_per_symbol(self) -> int:
-        """1, 2, 4 or 6."""
+        """1, 2, 4, 6 or 8."""
         return MODULATIONS[self.modulation]
 
     @property

@@ -29,11 +29,11 @@ using otfs::Description;
 Description valid_model() {
   const bool vamp = between(0, 1), wide = !between(0, 30);
   const auto width = [=] { return wide ? between(125, 128) : between(1, 9); };
-  const int axis_bits = between(1, 3), nodes = std::max(2, width()), hidden = width();
+  const int axis_bits = between(1, vamp ? 4 : 3), nodes = std::max(2, width()), hidden = width();
   Description d;
   otfs::Spec& spec = d.spec;
   spec.family = vamp ? "vamp-gnn" : "amp-gnn";
-  spec.modulation = axis_bits == 3 ? "64qam" : axis_bits == 2 ? "16qam" : "qpsk";
+  spec.modulation = axis_bits == 1 ? "qpsk" : std::to_string(1 << 2 * axis_bits) + "qam";
   spec.doppler_bins = between(0, 2)   ? between(2, 9)
                       : between(0, 1) ? 8 << between(0, 2)
                                       : between(10, 31);
@@ -88,7 +88,7 @@ void damage(Description& d) {
       setting = one_of({INT32_MIN, -1, 0, 65, 129, 257, 16385, INT32_MAX});
       break;
     case 2:
-      *one_of({&s.family, &s.modulation}) = one_of({"vamp-gnn", "amp-gnn", "bpsk", "64qam", ""});
+      *one_of({&s.family, &s.modulation}) = one_of({"vamp-gnn", "amp-gnn", "bpsk", "64qam", "256qam", ""});
       break;
     case 3:
       d.weights.erase(entry);

@@ -30,7 +30,7 @@ class FrameFormat:
     Lengths and delays count symbols, which are samples unless `samples_per_symbol` is above 1.
 
     Attributes:
-        modulation: "bpsk", "qpsk", "16qam" or "64qam".
+        modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam".
         delay_bins: M.
         doppler_bins: N, at least 4.
         max_delay: the longest delay spread that the guards are sized for. It is below M/2, and

@@ -29,6 +29,8 @@ _HEAVY_TAILS = 2.3  # a kurtosis. Complex noise has 2, and every constellation l
 _EMPTY_COLUMN = 0.45  # of the mean power, so nearer to a guard's than to data's
 _SCALES_DB = np.arange(-10, 11) * 0.15
 _PATHS = 48
+# In much noise the dense constellations look alike, and a link would then use the sparser one.
+_NATS_PER_BIT = 1.5
 _LEAST_EVM = 0.005  # an error vector power (−23 dB) that hardly matters to any modulation
 
 
@@ -114,6 +116,16 @@ def audit_cuts(
         audit(equalise(each, channel[i], noise_var[i], frame_format), frame_format)
         for i, each in enumerate(slots)
     ]
+
+
+def likeliest_modulation(audits: Sequence[Audit], stated: str, lead: float) -> str:
+    """The one that fits the frames best, if the `stated` one starts with a `lead` in nats."""
+
+    def nats(name: str) -> float:
+        fit = sum(each.fits[name] for each in audits)
+        return fit + lead * (name == stated) - _NATS_PER_BIT * MODULATIONS[name]
+
+    return max(MODULATIONS, key=nats)
 
 
 def pilot_level(audits: Sequence[Audit], modulation: str) -> float:

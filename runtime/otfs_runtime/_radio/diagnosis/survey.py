@@ -9,11 +9,10 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError
-from ..._signal import MODULATIONS
 from ..air.format import PREAMBLE_SIGNS, FrameFormat
 from ..paths.tones import strongest_tone
 from ..setup import Setup, swapped
-from .audit import CONSTELLATION_NATS, Audit, audit_cuts, pilot_level
+from .audit import CONSTELLATION_NATS, Audit, audit_cuts, likeliest_modulation, pilot_level
 from .envelope import Geometry, geometries
 from .extract import preamble_profile
 from .sync import SURE_MATCH, PreambleFinder
@@ -245,9 +244,7 @@ def _convince(candidates: list[_Candidate], frames: int, stated: FrameFormat, un
 
 def _with_candidates(setup: Setup, candidates: list[_Candidate]) -> Setup:
     frame_format, audits = candidates[0].frame_format, [each.audit for each in candidates]
-    totals = {name: sum(each.fits[name] for each in audits) for name in MODULATIONS}
-    totals[frame_format.modulation] += CONSTELLATION_NATS
-    modulation = max(totals, key=totals.__getitem__)
+    modulation = likeliest_modulation(audits, frame_format.modulation, CONSTELLATION_NATS)
     pilot_db = pilot_level(audits, modulation)
     if abs(pilot_db - frame_format.pilot_db) < 1:
         pilot_db = frame_format.pilot_db

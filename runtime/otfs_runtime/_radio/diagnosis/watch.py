@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._signal import MODULATIONS
 from ..setup import Setup
-from .audit import CONSTELLATION_NATS, Audit, pilot_level
+from .audit import CONSTELLATION_NATS, Audit, likeliest_modulation, pilot_level
 from .sampling import Readers, other_sampling
 from .survey import describe_difference, survey
 
@@ -147,9 +147,7 @@ class FormatWatch:
             return
         self._audits.append(audit)
         if self._weighed or max(self._evidence.values()) >= _CONVINCED:
-            totals = {name: sum(each.fits[name] for each in self._audits) for name in MODULATIONS}
-            totals[frame_format.modulation] += _CONVINCED / 2
-            modulation = max(totals, key=totals.__getitem__)
+            modulation = likeliest_modulation(self._audits, frame_format.modulation, _CONVINCED / 2)
             level = pilot_level(self._audits, modulation)
             if abs(level - frame_format.pilot_db) < 1:
                 level = frame_format.pilot_db

@@ -8,8 +8,8 @@ parameters:
   label: Modulation
   dtype: enum
   default: 16qam
-  options: [bpsk, qpsk, 16qam, 64qam]
-  option_labels: [BPSK, QPSK, 16-QAM, 64-QAM]
+  options: [bpsk, qpsk, 16qam, 64qam, 256qam]
+  option_labels: [BPSK, QPSK, 16-QAM, 64-QAM, 256-QAM]
 - id: code_rate
   label: Code Rate
   dtype: raw
