@@ -257,15 +257,15 @@ def llr(
     modulation: str,
     paths: int,
     snr_db: Sequence[float],
+    grid: _Grid,
     frames: int,
     seed: int,
     quiet: bool,
     waveform: str | None = None,
     streams: int | None = None,
 ) -> list[Table]:
-    links = [
-        _link(waveform, streams, modulation=modulation, paths=paths, snr_db=snr) for snr in snr_db
-    ]
+    fields = {"modulation": modulation, "delay_bins": grid[0], "doppler_bins": grid[1]}
+    links = [_link(waveform, streams, paths=paths, snr_db=snr, **fields) for snr in snr_db]
     cases = [
         (name, link, open_for(open_detector, name, link))
         for name, link in product(expand(detectors), links)

@@ -66,7 +66,8 @@ else
 fi
 source "$venv/bin/activate"
 
-# TensorRT-RTX has wheels for x86-64 Linux; elsewhere the engine steps are skipped.
+# With TensorRT-RTX, engines are built with no GPU. Its ARM wheels need a recent glibc, so there only
+# the scripts for a GPU ask for it.
 if [ "$(uname -sm)" = "Linux x86_64" ]; then extras=$extras,rtx; fi
 
 echo "Installing the extras $extras. The first time can download several GB." >&2

@@ -1,5 +1,6 @@
 """The whole receiver on a simulated recording: its BER against a genie's, its speed and delay."""
 
+import dataclasses
 import functools
 import statistics
 import time
@@ -45,9 +46,9 @@ def receiver_tables(
     progress: bool = False,
 ) -> list[Table]:
     """`load(frame_format, threads=...)` gives the detector to measure."""
-    frame_format = FrameFormat(
-        modulation=link.modulation, delay_bins=link.delay_bins, doppler_bins=link.doppler_bins
-    )
+    link = dataclasses.replace(link, max_delay=min(link.max_delay, link.delay_bins // 4))
+    own = ("modulation", "delay_bins", "doppler_bins", "max_delay")
+    frame_format = FrameFormat(**{name: getattr(link, name) for name in own})
     detectors = {count: load(frame_format, threads=count) for count in {1, *threads}}
     receiver = Receiver(frame_format, detectors[1])
     air, reference = (

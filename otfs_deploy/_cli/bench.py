@@ -252,6 +252,7 @@ def latency(**settings: Any) -> Any:
 @_modulation
 @click.option("--paths", type=options.COUNT, default=4)
 @click.option("--snr-db", type=options.Steps(), default="20")
+@click.option("--grid", type=options.Grid(), default="64x16")
 @click.option("--waveform", type=_WAVEFORM, help="As for ber.")
 @click.option("--streams", type=_STREAMS, help="As for ber.")
 @click.option("--frames", type=options.COUNT, default=2000)

@@ -50,7 +50,7 @@ def test_a_command_runs_the_file_or_says_what_it_needs(
     if kind in ENGINES:
         install_gpu(monkeypatch, tmp_path, open_graph(files["onnx"]))
     cli("simulate", "frames.mat", "--grid", "16x8", "--frames", 2)
-    cli("simulate", "air.cf32", *FORMAT.split(), "--frames", 2)
+    cli("simulate", "air.cf32", *FORMAT.split(), "--frames", 2, "--paths", 1, "--snr-db", 30)
     arguments = [each.format(files[kind]) for each in command.split()]
     if kind in COMMANDS[command]:
         assert cli(*arguments)

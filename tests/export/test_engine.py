@@ -18,6 +18,7 @@ pytest.importorskip("tensorrt_rtx")
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16"])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_exported_graphs_build(tmp_path, small_model, family, precision):
     """The default graph whole, and of the others two iterations, which hold every kind of node."""
     source = f"{family}-16qam"

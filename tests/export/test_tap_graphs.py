@@ -60,6 +60,7 @@ def test_parity(small_model, form, backend):
 
 
 @each_form
+@pytest.mark.slow
 def test_engines_build(small_model, form, tmp_path):
     pytest.importorskip("tensorrt_rtx")
     path = small_model(**form)

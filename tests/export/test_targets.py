@@ -59,6 +59,7 @@ def test_rounding_is_torchs():
     assert torch.equal(nearest(values), values.round())
 
 
+@pytest.mark.slow
 def test_an_iteration_stays_within_its_layers(small_model, tmp_path):
     """Eight iterations and the set-up must stay within 275 layers, half of the other form's."""
     pytest.importorskip("tensorrt_rtx")
@@ -71,6 +72,7 @@ def test_an_iteration_stays_within_its_layers(small_model, tmp_path):
     assert 1e6 < fused.scratch_bytes < 2e8
 
 
+@pytest.mark.slow
 def test_the_commands_report_an_engines_size(cli):
     pytest.importorskip("tensorrt_rtx")
     small = ("--grid", "16x4", "--max-paths", 2, "--iterations", 1)

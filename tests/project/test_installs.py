@@ -137,6 +137,7 @@ def write_v73(path, arrays):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
+@pytest.mark.slow
 def test_a_wheel_from_the_sdist_at_the_lower_bounds(repository, oldest_python, tmp_path_factory):
     version, python = oldest_python
     wheel = build_wheel(repository, python, tmp_path_factory.mktemp("build"))
@@ -175,6 +176,7 @@ def test_a_wheel_from_the_sdist_at_the_lower_bounds(repository, oldest_python, t
         pytest.skip(f"the wheel works, but the lower bounds need Python {OLDEST_PYTHON}")
 
 
+@pytest.mark.slow
 def test_a_git_url_with_no_compiler_and_the_gpu_extra(repository, tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", str(tmp_path / "no-compiler"))
     cli = Environment(tmp_path)

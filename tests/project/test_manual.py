@@ -89,6 +89,7 @@ def test_the_python_runs(cli, page):
 
 
 @each(WALKED)
+@pytest.mark.slow
 def test_the_page_can_be_followed(cli, page):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     output = ""

@@ -122,15 +122,6 @@ def test_a_script_says_what_it_lacks(machine, command, message):
     assert re.search(message, output)
 
 
-@pytest.mark.parametrize("has_code", [True, False])
-def test_the_gpu_quickstart_lets_tensorrt_alone_pass_where_cuda_cannot(machine, has_code):
-    machine.add("bin/python3", "3.12")
-    cuda = "works" if has_code else "ONNX Runtime 1.32.0 has no code for NVIDIA B200"
-    tool = machine.folder / "bin/otfs-deploy"
-    tool.write_text(f'#!/bin/sh\n[ "$1" = info ] && echo "{cuda}" || echo "ran $*"\n')
-    tool.chmod(0o755)
-    variables = {"PATH": str(machine.folder / "bin"), "HOME": str(machine.folder)}
-    script = machine.checkout / "scripts/quickstart"
-    command = run(shutil.which("bash"), script, "--gpu", env=variables).partition("ran check")[2]
-    assert ("--require cuda" in command) == has_code
-    assert has_code or "--require tensorrt" in command
+def test_the_gpu_tests_need_a_folder(machine):
+    script = machine.checkout / "scripts/test-gpu"
+    assert "give a folder" in run(shutil.which("bash"), script, status=2)

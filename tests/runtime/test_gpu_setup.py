@@ -10,6 +10,8 @@ import pytest
 
 from otfs_runtime import Detector, OtfsError, backend_status
 from otfs_runtime._backends import find_library, status_of
+from otfs_runtime._model import open_graph
+from runtime.stand_ins import install_gpu, install_provider
 from support import ROOT, run
 
 REMOVE_BOTH = "pip uninstall -y onnxruntime onnxruntime-gpu"
@@ -65,10 +67,12 @@ def quickstart(tmp_path):
     if sys.platform == "win32" or Path("/etc/nv_tegra_release").exists():
         pytest.skip("needs a POSIX shell, on a machine that is not a Jetson")
 
-    def start(machine, kernel, status=0):
+    def start(machine, kernel, status=0, info=""):
+        (tmp_path / "info").write_text(info)
         for name, body in {
             "install.sh": 'echo "install $*"',
-            "otfs-deploy": 'echo "otfs-deploy $*"',
+            "otfs-deploy": f'[ "$1" = info ] && cat "{tmp_path}/info" || echo "otfs-deploy $*"',
+            "python": 'echo "python $*"',
             "uname": f'if [ "$1" = -r ]; then echo {kernel}; else echo Linux {machine}; fi',
         }.items():
             (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
@@ -80,11 +84,28 @@ def quickstart(tmp_path):
     return start
 
 
-def test_quickstart_requires_only_what_it_installs(quickstart):
-    assert "out --require cuda --require tensorrt --frames 5" in quickstart("x86_64", "6.8.0")
-    output = quickstart("aarch64", "6.8.0")
-    assert "out --require cuda --frames 5" in output
-    assert "pip install tensorrt" in output
+@pytest.mark.parametrize(
+    ("machine", "capability", "classic", "required"),
+    [
+        ("x86_64", (8, 9), False, "tensorrt cuda fused"),  # RTX 4090
+        ("x86_64", (9, 0), True, "tensorrt cuda fused"),  # H100
+        ("x86_64", (7, 5), True, "tensorrt cuda"),  # T4
+        ("x86_64", (10, 0), True, "tensorrt fused"),  # B200
+        ("aarch64", (12, 1), False, "tensorrt cuda"),  # GB10
+    ],
+)
+def test_quickstart_installs_and_requires_what_suits_the_gpu(
+    quickstart, cli, monkeypatch, tmp_path, machine, capability, classic, required
+):
+    """The script reads what `info` really prints on that GPU."""
+    pytest.importorskip("tensorrt_rtx")
+    cuda = install_gpu(monkeypatch, tmp_path, open_graph("vamp-gnn-qpsk"))
+    cuda.capability, ort = capability, install_provider(monkeypatch, cuda)
+    ort.run_error = None if "cuda" in required else "no kernel image is available"
+    output = quickstart(machine, "6.8.0", info=cli("info"))
+    assert "install .venv-gpu gpu,rtx,fused," in output
+    assert ("-c constraints.txt tensorrt" in output) == classic
+    assert f"out {' '.join(f'--require {name}' for name in required.split())} --frames 5" in output
 
 
 def test_quickstart_sends_a_jetson_to_the_manual_before_installing(quickstart):

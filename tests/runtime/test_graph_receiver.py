@@ -78,6 +78,7 @@ def test_each_shipped_model_has_a_graph_for_the_receiver(modulation):
         np.testing.assert_allclose(twin.weights[key], values, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_engine_drives_the_receiver(graph, tmp_path, monkeypatch):
     pytest.importorskip("tensorrt_rtx")
     build_engine(graph, tmp_path / "rx.engine", library="tensorrt_rtx")

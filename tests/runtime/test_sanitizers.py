@@ -16,6 +16,7 @@ from radio import random_qpsk
 from support import FIXTURES, INSTRUCTION_SETS, ROOT, run
 
 pytestmark = [
+    pytest.mark.slow,
     needs("cmake"),
     pytest.mark.skipif(sys.platform == "win32", reason="the sanitizers need GCC's options"),
 ]

@@ -65,7 +65,7 @@ class FusedBackend(GpuBackend):
 def _capability(gpu: Gpu) -> str:
     capability = "{}.{}".format(*gpu.capability)
     if capability not in CAPABILITIES:
-        raise OtfsError(
+        raise OtfsError(  # scripts/quickstart looks for these words
             f"the fused kernel is for compute capabilities {', '.join(CAPABILITIES)}, and not for "
             f"{gpu}; {OTHER_BACKENDS}"
         )
