@@ -18,7 +18,7 @@ import pytest
 
 from otfs_runtime import FrameFormat, OtfsError, Receiver, Transmitter
 from otfs_runtime._radio.air.payload import Framing
-from support import COMMAND, ROOT, run
+from support import COMMAND, HAS_GPU, ROOT, run
 
 gr, blocks, channels, fec, filters = (
     pytest.importorskip(f"gnuradio.{name}", reason="scripts/test-outside runs this")
@@ -423,16 +423,26 @@ def test_the_manuals_commands_copy_a_file_through_the_example(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def graph(tmp_path_factory):
-    """From the toolchain's own environment, since this one has no torch."""
+def toolchain():
+    """The command in the toolchain's own environment, since this one has no torch."""
+    return os.environ["OTFS_TOOLCHAIN_PYTHON"], "-m", "otfs_deploy"
+
+
+@pytest.fixture(scope="module")
+def graph(toolchain, tmp_path_factory):
+    """Its fused engine lies beside it."""
     path = tmp_path_factory.mktemp("graph") / "rx.onnx"
-    export = (os.environ["OTFS_TOOLCHAIN_PYTHON"], "-m", "otfs_deploy", "export", "vamp-gnn-qpsk")
-    run(*export, "-o", path, "--for-receiver", "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
+    flags = ("--for-receiver", "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
+    run(*toolchain, "export", "vamp-gnn-qpsk", "-o", path, *flags, "--engine", "--library", "fused")
     return path
 
 
-def test_a_graph_receives_what_gnu_radio_shaped_faded_and_offset(tmp_path, graph):
-    content = np.random.default_rng(1).bytes(15000)
+@pytest.mark.parametrize("backend", ["onnxruntime", "fused" if HAS_GPU else "fused-cpu"])
+def test_a_graph_receives_what_gnu_radio_shaped_faded_and_offset(
+    tmp_path, toolchain, graph, backend
+):
+    content = np.random.default_rng(1).bytes(1000 if backend == "fused-cpu" else 15000)
+    model = graph if backend == "onnxruntime" else graph.with_suffix(".engine")
     (tmp_path / "file").write_bytes(content)
     unshaped = ("--modulation", "qpsk", "--samples-per-symbol", 1)
     run(*COMMAND, "transmit", "file", "-o", "symbols.cf32", *unshaped, cwd=tmp_path)
@@ -446,10 +456,10 @@ def test_a_graph_receives_what_gnu_radio_shaped_faded_and_offset(tmp_path, graph
     )
     Flow(symbols * AMPLITUDE / symbols.std(), *chain).run().tofile(tmp_path / "air.ci8")
     flags = ("--modulation", "qpsk", "--samples-per-symbol", 2, "--sample-rate", 3.84e6)
-    flags += ("--model", graph, "--backend", "onnxruntime", "--payload", "copy")
-    output = run(*COMMAND, "receive", "air.ci8", *flags, cwd=tmp_path)
+    flags += ("--model", model, "--backend", backend, "--payload", "copy")
+    output = run(*toolchain, "receive", "air.ci8", *flags, cwd=tmp_path)
     print(output)
-    assert "on onnxruntime" in output
+    assert f"on {backend}" in output
     assert "Warning" not in output
     assert (tmp_path / "copy").read_bytes() == content
 

@@ -18,7 +18,7 @@ from otfs_export import build_engine
 from otfs_runtime import Detector, OtfsError
 from otfs_runtime._model import OUTPUTS, open_graph
 from runtime.stand_ins import install_gpu, install_provider
-from support import assert_close, detect
+from support import ROOT, assert_close, detect, on_linux, run, without_gpu
 
 STREAM, OTHER_STREAM = 55, 56
 
@@ -168,6 +168,37 @@ def test_another_device(gpu):
         detector.run(*gpu.batch()[:2])
     with pytest.raises(OtfsError, match=r"device \(this machine has 2\): must be .* got 2"):
         gpu.load(device=2)
+
+
+@on_linux
+@without_gpu
+def test_outputs_are_allocated_and_freed_on_the_callers_stream(tmp_path):
+    """cuda.core itself allocates them, from a driver that does nothing else."""
+    pytest.importorskip("cuda.core")
+    source, library = ROOT / "tests/runtime/idle_driver.c", tmp_path / "libcuda.so.1"
+    run("cc", "-shared", "-fPIC", source, "-o", library, f"-Wl,-soname,{library.name}")
+    code = """
+from unittest.mock import MagicMock
+import numpy as np
+from otfs_runtime import ModelSpec
+from otfs_runtime._model import input_shapes, tensor_dtype
+from otfs_runtime._tensors import run_on_gpu
+from runtime.fake_cuda import FakeCuda, OnDevice
+spec, gpu, cuda = ModelSpec(), MagicMock(device=0), FakeCuda()
+shapes = input_shapes(spec).items()
+given = {name: OnDevice(cuda, np.zeros((3, *each), tensor_dtype(name))) for name, each in shapes}
+llr = run_on_gpu(gpu, spec, given, {}, 55)["llr"]
+assert gpu.enqueue.call_args.args[0]["llr"] == llr.ptr
+print(llr.shape, llr.dtype, llr.__dlpack_device__(), type(llr.__dlpack__()).__name__)
+del llr
+"""
+    variables = os.environ | {"LD_LIBRARY_PATH": str(tmp_path)}
+    assert run(sys.executable, "-c", code, cwd=ROOT / "tests", env=variables).splitlines() == [
+        "(3, 16, 64, 4) float32 (2, 0) PyCapsule",
+        "allocated 49152 on 55",
+        "allocated 24576 on 55",
+        *["freed on 55"] * 2,
+    ]
 
 
 def test_bad_tensors_on_a_gpu_are_named(gpu):
