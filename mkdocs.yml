@@ -48,6 +48,7 @@ nav:
       - training.md
       - export.md
       - tensorrt.md
+      - fused.md
   - Reference:
       - api.md
       - commands.md
