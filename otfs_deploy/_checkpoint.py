@@ -16,7 +16,7 @@ from ._models import UnrolledDetector, build_model
 from ._recipe import Recipe
 from ._shipped import find
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY, _OPTIMIZER = "otfs-deploy", "optimizer."
 
 

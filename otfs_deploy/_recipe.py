@@ -159,7 +159,7 @@ class Recipe:
     @property
     def _format_version(self) -> int:
         is_new = self._stored().keys() & _SINCE_VERSION_2 or self.profiles.keys() & FADING_PROFILES
-        return 2 if is_new else self.model._format_version
+        return max(2 if is_new else 1, self.model._format_version)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Recipe":

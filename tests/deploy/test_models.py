@@ -9,7 +9,9 @@ from otfs_bench import baseline
 from otfs_bench._calibration import calibration
 from otfs_bench._sweep import open_for
 from otfs_deploy._catalog import open_detector
+from otfs_deploy._checkpoint import Checkpoint
 from otfs_deploy._models import build_model, interference
+from otfs_deploy._models.base import MAX_PRIOR
 from otfs_deploy._models.forms import for_target
 from otfs_deploy._models.frame import normalise, to_grid_layout
 from otfs_deploy._models.interference import Interference

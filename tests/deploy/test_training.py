@@ -199,7 +199,7 @@ def test_unusable_checkpoints(tmp_path):
     for content, message in [
         (whole[:-4], "truncated"),
         (safetensors.torch.save(tensors), "not an otfs-deploy checkpoint"),
-        (safetensors.torch.save(tensors, {"otfs-deploy": json.dumps({"version": 3})}), "upgrade"),
+        (safetensors.torch.save(tensors, {"otfs-deploy": json.dumps({"version": 4})}), "upgrade"),
         (whole[:-4] + np.float32("nan").tobytes(), "NaN"),
     ]:
         path.write_bytes(content)

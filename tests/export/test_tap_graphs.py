@@ -6,6 +6,7 @@ import onnx
 import pytest
 
 from graph_forms import GRAPH_FORMS
+from otfs_deploy import load_recipe
 from otfs_deploy._verify import check_parity
 from otfs_export import build_engine
 from otfs_runtime import Detector, Link, OtfsError, TapChannel
@@ -49,6 +50,11 @@ def test_the_inputs(small_model):
 def test_only_files_with_new_inputs_need_version_2(small_model):
     assert version_of(small_model()) == 1
     assert [version_of(small_model(**form)) for form in GRAPH_FORMS] == [2, 2, 2]
+
+
+def test_256qam_needs_version_3():
+    assert version_of(open_graph("vamp-gnn-256qam").path) == 3
+    assert load_recipe("vamp-gnn-256qam", antennas=[2])._format_version == 3
 
 
 @each_form

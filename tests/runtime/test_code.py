@@ -137,6 +137,16 @@ def test_what_cannot_be_coded_is_refused():
         Transmitter(HALF).transmit(np.full(HALF.bits_per_frame, 2))
 
 
+@pytest.mark.parametrize("code", [(), ("--code-rate", "3/4")])
+def test_a_recording_of_256qam_has_its_own_version_and_is_read(cli, code):
+    flags = ("--modulation", "256qam", "--snr-db", 45, "--frames", 4, *code)
+    cli("simulate", "air.sigmf-meta", "--truth", "sent.npz", *flags)
+    stored = json.loads(Path("air.sigmf-meta").read_text())["global"]["otfs:frame_format"]
+    assert stored["version"] == 4
+    cli("receive", "air.sigmf-meta", "-o", "out.npz")
+    assert (np.load("out.npz")["bits"] != np.load("sent.npz")["bits"]).mean() < 1e-3
+
+
 def test_the_rate_is_stored_with_the_recording_and_the_verdicts_with_the_result(cli):
     cli("simulate", "air.sigmf-meta", "--code-rate", "2/3", "--truth", "sent.npz")
     stored = json.loads(Path("air.sigmf-meta").read_text())["global"]["otfs:frame_format"]

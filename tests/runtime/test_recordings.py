@@ -74,7 +74,7 @@ def test_sigmf_from_another_tool(cli):
     for change, message in [
         ({"core:datatype": "rf64_be"}, "one channel of complex"),
         ({"core:sha512": "0" * 128}, "hash"),
-        ({"otfs:frame_format": {"version": 4}}, "upgrade"),
+        ({"otfs:frame_format": {"version": 5}}, "upgrade"),
         ({"otfs:frame_format": {"maxdelay": 2}}, "did you mean 'max_delay'"),
     ]:
         Path("b.sigmf-meta").write_text(json.dumps(meta | {"global": fields | change}))

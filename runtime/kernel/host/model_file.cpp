@@ -11,7 +11,7 @@
 namespace otfs {
 namespace {
 
-constexpr int kFormatVersion = 2;
+constexpr int kFormatVersion = 3;
 constexpr std::int64_t kMaxModelBytes = 256 << 20;
 constexpr std::uint64_t kGraphField = 7, kMetadataField = 14;  // from onnx.proto
 

@@ -16,7 +16,7 @@ from .._errors import OtfsError, check_version
 from .protobuf import fields
 from .spec import ModelSpec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TARGETS = ("onnxruntime", "tensorrt")  # what a graph can be shaped for. The first is the default.
 SHIPPED = Path(__file__).parents[1] / "models"
 _HEADER, _WEIGHTS, _CHECKSUM = "otfs-deploy", "otfs-deploy.weights", "otfs-deploy.sha256"

@@ -167,6 +167,8 @@ class ModelSpec:
     @property
     def _format_version(self) -> int:
         """The oldest version of the stored formats that can hold this spec."""
+        if self.modulation == "256qam":
+            return 3
         is_new = self.modulation == "bpsk" or self._stored().keys() & _SINCE_VERSION_2.keys()
         return 2 if is_new else 1
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import OtfsError, check_keys, check_version
 from ..._radio import FrameFormat
 
-FORMAT_KEY, NEWEST_VERSION = "otfs:frame_format", 3
+FORMAT_KEY, NEWEST_VERSION = "otfs:frame_format", 4
 _VERSION_1 = (
     "modulation",
     "delay_bins",
@@ -28,10 +28,11 @@ def describe_format(frame_format: FrameFormat, recording_rate: float) -> dict[st
     is_coded = frame_format.code_rate is not None
     if not is_coded:
         del table["code_rate"]
-    if not is_coded and frame_format._is_plain and recording_rate == frame_format.sample_rate:
+    version = 4 if frame_format.modulation == "256qam" else 2 + is_coded
+    if version == 2 and frame_format._is_plain and recording_rate == frame_format.sample_rate:
         table = {key: table[key] for key in _VERSION_1} | {"version": 1}
     else:
-        table |= {"recording_rate": recording_rate, "version": 2 + is_coded}
+        table |= {"recording_rate": recording_rate, "version": version}
         if frame_format.custom_preamble is not None:
             table["custom_preamble"] = [[each.real, each.imag] for each in frame_format.preamble]
     return dict(json.loads(json.dumps(table, default=lambda number: number.item())))
