@@ -222,6 +222,8 @@ def test_no_false_alarm_on_a_payload_that_is_not_random(modulation, payload, noi
         np.unpackbits(np.frombuffer(payload, np.uint8)), (4, frame_format.bits_per_frame)
     )
     sent = Transmitter(frame_format).transmit(bits)
+    if modulation == "256qam":  # its levels are half as far apart as 64-QAM's
+        noise_level /= 2
     noise = noise_level * complex_normal(np.random.default_rng(0), sent.shape)
     frames, doubt = receive(sent + noise, modulation=modulation)
     assert (ber(frames, bits), doubt) == (0, None)
