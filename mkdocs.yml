@@ -49,6 +49,7 @@ nav:
       - export.md
       - tensorrt.md
       - fused.md
+      - ci.md
   - Reference:
       - api.md
       - commands.md

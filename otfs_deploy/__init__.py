@@ -1,4 +1,7 @@
-"""Train and export OTFS detectors. torch is imported only when one of these names is used."""
+"""The toolchain: train, export, build an engine, check parity, and measure with `bench`.
+
+torch is imported only when a name that needs it is used.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,20 +9,33 @@ from typing import TYPE_CHECKING, Any
 from ._extras import need_torch
 
 if TYPE_CHECKING:
+    from otfs_export import build_engine as build
+
+    from . import bench
     from ._export import export
     from ._recipe import Recipe
     from ._training.loop import train
     from ._training.recipe_files import load_recipe
+    from ._verify import parity
 
-__all__ = ["Recipe", "export", "load_recipe", "train"]
+__all__ = ["Recipe", "bench", "build", "export", "load_recipe", "parity", "train"]
+
+_HOMES = {
+    "Recipe": ("._recipe", "Recipe"),
+    "load_recipe": ("._training.recipe_files", "load_recipe"),
+    "train": ("._training.loop", "train"),
+    "export": ("._export", "export"),
+    "build": ("otfs_export", "build_engine"),
+    "parity": ("._verify", "parity"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("Recipe", "load_recipe"):
-        module = "._recipe" if name == "Recipe" else "._training.recipe_files"
-        return getattr(importlib.import_module(module, __name__), name)
+    if name == "bench":
+        return importlib.import_module(".bench", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name in ("export", "train"):
         need_torch(name)
-        module = "._export" if name == "export" else "._training.loop"
-        return getattr(importlib.import_module(module, __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module, own_name = _HOMES[name]
+    return getattr(importlib.import_module(module, __name__), own_name)

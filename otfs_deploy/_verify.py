@@ -6,10 +6,12 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from otfs_bench._parity import Parity, compare, detect_frames, parity, working_link
+from otfs_bench._parity import Parity, Tolerances, compare, detect_frames, working_link
+from otfs_bench._parity import parity as compare_detectors
 from otfs_bench._reference_file import ReferenceFile, saving
 from otfs_bench._report import environment
 from otfs_export import build_engine
@@ -23,6 +25,7 @@ from otfs_runtime._backends import (
     status_of,
     usual_effort,
 )
+from otfs_runtime._errors import check_number
 from otfs_runtime._files import StrPath, check_output
 from otfs_runtime._model import FUSED, SHIPPED_NAMES, EngineFile, open_graph, open_model
 
@@ -31,6 +34,43 @@ from ._loopback import loop_back
 
 _REFERENCE = "onnxruntime"  # where torch is absent
 _FRAMES, _INTERPRETED_FRAMES = 1000, 16
+
+
+def parity(
+    model: StrPath,
+    backend: str = "auto",
+    *,
+    reference: StrPath | None = None,
+    max_differing: float | None = None,
+    max_ber_change: float | None = None,
+    max_llr_error: float | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Parity:
+    """Compare a back end with torch, or with ONNX Runtime where torch is absent.
+
+    It has passed if the result's `failures` is empty.
+
+    Args:
+        model: a shipped name, checkpoint, ONNX file or engine.
+        reference: a file from `save`, which stands for torch and holds the frames.
+        max_differing, max_ber_change, max_llr_error: shares, in place of the precision's own.
+        progress: show how far a long run is, on standard error.
+        settings: the other flags of the `parity` command, such as `frames`, `seed` and `save`.
+    """
+    given = zip(Tolerances._fields, (max_differing, max_ber_change, max_llr_error), strict=True)
+    limits = {name: limit for name, limit in given if limit is not None}
+    for name, limit in limits.items():
+        check_number(f"max_{name}", limit, 0, 1e9)
+    if reference is None:
+        result = check_parity(model, backend, progress=progress, **settings)
+    elif settings:
+        raise OtfsError(
+            f"{next(iter(settings))}: does not go with a reference, which holds the frames"
+        )
+    else:
+        result = check_saved_parity(model, backend, reference)
+    return dataclasses.replace(result, limits=limits)
 
 
 def check_parity(
@@ -98,10 +138,12 @@ def check_saved_parity(model: StrPath, backend: str, path: StrPath) -> Parity:
     if saved.checksum != own:
         raise OtfsError(f"reference: {path} was saved for another model than {model}")
     name = f"{saved.reference} (saved)"
-    result = compare(name, saved, Detector.load(model, backend, effort="fixed"))
+    fixed = Detector.load(model, backend, effort="fixed")
+    result = compare(name, saved, fixed, fixed)
     if usual_effort(opened.spec) == "fixed" or not can_resize(backend, opened):
         return result
-    return dataclasses.replace(result, adaptive=compare(name, saved, Detector.load(model, backend)))
+    adaptive = compare(name, saved, Detector.load(model, backend), fixed)
+    return dataclasses.replace(result, adaptive=adaptive)
 
 
 def _both_efforts(
@@ -121,10 +163,10 @@ def _both_efforts(
     if save is not None:
         parts = saving(save, reference.backend, open_graph(source).checksum, parts)
     with contextlib.closing(parts):
-        result = compare(reference.backend, parts, fixed)
+        result = compare(reference.backend, parts, fixed, reference)
     if is_fixed:
         return result
-    adaptive = parity(fixed, candidate, link, frames, seed, progress=progress)
+    adaptive = compare_detectors(fixed, candidate, link, frames, seed, progress=progress)
     return dataclasses.replace(result, adaptive=adaptive)
 
 

@@ -18,7 +18,7 @@ from otfs_runtime._progress import tracked
 from ._report import Row, Table
 
 SUBCARRIER_SPACING = 30e3
-_SETTINGS = ("grid", "snr_db", "paths", "taps", "wrap", "antennas", "batch", "threads")
+SETTINGS = ("grid", "snr_db", "paths", "taps", "wrap", "antennas", "batch", "threads")
 _TURN_S = 0.05
 # Adaptive effort makes the time depend on the frame, so a longer run draws more of them.
 _POOL_VALUES_A_SECOND = 1 << 20
@@ -179,7 +179,7 @@ def peak_mb() -> float:
 
 
 def latency_table(rows: list[Row], more: str = "") -> Table:
-    settings = [key for key in _SETTINGS if any(key in row for row in rows)]
+    settings = [key for key in SETTINGS if any(key in row for row in rows)]
     varying = [key for key in settings if len({row.get(key) for row in rows}) > 1]
     fixed = ", ".join(f"{key} {rows[0][key]}" for key in settings if key not in varying)
     figures = [

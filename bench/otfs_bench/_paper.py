@@ -63,10 +63,9 @@ def paper_tables(table_rows: list[Row], figure_rows: list[Row]) -> list[Table]:
                 "true waveform": with_interval(true),
                 "truncated model": truncated and with_interval(truncated),
                 "published": ber,
-                "the published BER is": truncated and ber and _verdict(ber * 1e-3, true, truncated),
+                "published over true": ber and true["ber"] and 1e-3 * ber / true["ber"],
                 "published FLOPs (1e7)": flops,
                 "published GPU ms": gpu_ms,
-                "our GPU ms": "not measured",
             }
         )
     note = (
@@ -92,11 +91,3 @@ def with_interval(row: Row) -> str:
     if row["ber"] is None:
         return f"< {1e3 * row['ber_high']:.2g}"
     return f"{1e3 * row['ber']:.2f} ({1e3 * row['ber_low']:.2f}–{1e3 * row['ber_high']:.2f})"
-
-
-def _verdict(published: float, true: Row, truncated: Row) -> str:
-    if published > max(true["ber_high"], truncated["ber_high"]):
-        return "worse than both of ours"
-    if published < min(true["ber_low"], truncated["ber_low"]):
-        return "better than both of ours"
-    return "within our range"

@@ -1,9 +1,10 @@
 """Compare two back ends on the same frames."""
 
-import dataclasses
+import heapq
 import math
 from collections.abc import Generator, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,28 @@ from otfs_runtime._model import batch_for
 from otfs_runtime._progress import progress_bar
 from otfs_runtime._signal import AnyChannel, gaussian_prior, tap_link_settings
 
+from ._report import Row
+
 # The SNRs at which each modulation's BER is a few in a thousand on the paper's channel.
 WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "bpsk": 9.0}
 
-# The share of bits that may differ, the relative change in BER and the relative LLR error.
-_TOLERANCES = {"fp32": (1e-4, 0.01, 1e-3), "fp16": (1e-3, 0.05, 2e-2)}
+
+class Tolerances(NamedTuple):
+    differing: float  # the share of the bits
+    ber_change: float  # relative
+    llr_error: float
+
+
+_TOLERANCES = {"fp32": Tolerances(1e-4, 0.01, 1e-3), "fp16": Tolerances(1e-3, 0.05, 2e-2)}
+# To see what a model makes of rounding, the worst frames run again with y changed by this share.
+_ROUNDING, _WORST_FRAMES = {"fp32": 1e-6, "fp16": 1e-4}, 5
+_EXPLAINED = 0.1  # of a back end's error. A sound model's own answer to rounding is far less.
 _ADAPTIVE_BER = 0.02  # the share by which adaptive effort may add to the errors
+_FAULTS = (
+    "The model itself is stable there, so the fault is in what {} runs.",
+    "The model is at fault, not {}: it diverges on those frames, so that mere rounding changes its "
+    "results. Train it again on such channels, or with a lower learning rate.",
+)
 _SLACK_BITS = 3  # so that a short run does not fail on one bit
 
 
@@ -52,6 +69,9 @@ class Parity:
             its BER is judged.
         adaptive: that second check, where a back end has both efforts.
         by_batch: the check again for each batch size that the candidate treats in its own way.
+        worst_frames: those with the largest LLR errors, counted from 0.
+        instability: how far rounding of `y` moves those frames' LLRs, over the candidate's error.
+        limits: tolerances by name, in place of the precision's own.
     """
 
     reference: str
@@ -66,6 +86,23 @@ class Parity:
     effort: str = "fixed"
     adaptive: "Parity | None" = None
     by_batch: "dict[int, Parity]" = field(default_factory=dict, hash=False)
+    worst_frames: tuple[int, ...] = ()
+    instability: float = 0.0
+    limits: dict[str, float] = field(default_factory=dict, hash=False)
+
+    @property
+    def tolerances(self) -> Tolerances:
+        """The most `differing` bits as a share, relative `ber_change` and `llr_error`."""
+        return _TOLERANCES[self.precision]._replace(**self.limits)
+
+    @property
+    def at_fault(self) -> str | None:
+        """It is "model" if that magnifies rounding so far that no two back ends can agree. Else it
+        is "back end", or None if nothing failed."""
+        if not self.failures:
+            return None
+        is_own = replace(self, by_batch={}, adaptive=None).failures
+        return "model" if is_own and self.instability > _EXPLAINED else "back end"
 
     @property
     def failures(self) -> list[str]:
@@ -75,17 +112,18 @@ class Parity:
             allowed = _ADAPTIVE_BER * self.reference_errors + 2 * self.differing**0.5
             more = self.candidate_errors - self.reference_errors > max(allowed, _SLACK_BITS)
             return [f"adaptive effort adds more than {_ADAPTIVE_BER:.0%} to the BER"] * more
-        share, ber, llr = _TOLERANCES[self.precision]
+        share, ber, llr = self.tolerances
         change = abs(self.candidate_errors - self.reference_errors)
         checks = {
             f"more than {share:g} of the bits differ": self.differing
             <= max(share * self.bits, _SLACK_BITS),
-            f"the BERs differ by more than {ber:.0%}": change
+            f"the BERs differ by more than {100 * ber:g}%": change
             <= max(ber * self.reference_errors, _SLACK_BITS),
             f"the LLR error is above {llr:g}": self.llr_error <= llr,
         }
         failures = [failure for failure, holds in checks.items() if not holds]
-        failing = {size: each.failures for size, each in self.by_batch.items() if each.failures}
+        sized = {size: replace(each, limits=self.limits) for size, each in self.by_batch.items()}
+        failing = {size: each.failures for size, each in sized.items() if each.failures}
         if not failures or len(failing) < len(self.by_batch):
             failures += [
                 f"in batches of {size}, {one}" for size in failing for one in failing[size]
@@ -112,7 +150,25 @@ class Parity:
             lines.append(f"batch sizes compared: {', '.join(map(str, self.by_batch))}")
         if self.adaptive:
             lines.append(str(self.adaptive))
+        if self.failures:
+            lines.append(f"frames that differ most: {', '.join(map(str, self.worst_frames))}")
+            lines.append(_FAULTS[self.at_fault == "model"].format(self.candidate))
         return "\n".join([*lines, f"{self.precision} parity: {verdict}"])
+
+    def row(self) -> Row:
+        """As `parity --json` stores it."""
+        plain = {
+            key: each for key, each in vars(self).items() if isinstance(each, str | int | float)
+        }
+        return plain | {
+            "passed": not self.failures,
+            "failures": self.failures,
+            "at_fault": self.at_fault,
+            "worst_frames": list(self.worst_frames),
+            "tolerances": self.tolerances._asdict(),
+            "batch_sizes": list(self.by_batch),
+            "adaptive_errors": self.adaptive and self.adaptive.candidate_errors,
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +187,9 @@ class Compared:
         prior = None if self.prior is None else self.prior[frames]
         picked = (self.y[frames], self.channel[frames], self.noise_var, self.mask, prior)
         return Compared(*picked, self.bits[frames], self.llr[frames])
+
+    def llr_of(self, detector: Detector) -> Array:
+        return detector._detect(self.y, self.channel, self.noise_var, self.mask, self.prior).llr
 
 
 def detect_frames(
@@ -160,14 +219,15 @@ def parity(
     progress: bool = False,
 ) -> Parity:
     """Detect `frames` frames of `link` with both detectors, and compare the results."""
-    return compare(
-        reference.backend, detect_frames(reference, link, frames, seed, progress), candidate
-    )
+    parts = detect_frames(reference, link, frames, seed, progress)
+    return compare(reference.backend, parts, candidate, reference)
 
 
-def compare(reference: str, parts: Iterable[Compared], candidate: Detector) -> Parity:
+def compare(
+    reference: str, parts: Iterable[Compared], candidate: Detector, model: Detector
+) -> Parity:
     """A GPU library picks its kernels by the batch size, and can be wrong at one size alone. So the
-    first frames are compared again at each size."""
+    first frames are compared again at each size. `model` shows what rounding does to the worst."""
     counts, by_batch = _Differences(reference, candidate), {}
     if (sizes := candidate._abilities.batch_sizes) is None:
         sizes = tuple(sorted({1, candidate._backend.max_batch}))
@@ -178,31 +238,41 @@ def compare(reference: str, parts: Iterable[Compared], candidate: Detector) -> P
             for start in range(0, count, size):
                 own.add(part[np.arange(start, start + size) % count])
             by_batch[size] = own.result(copies=-(-size // count))
-    return dataclasses.replace(counts.result(), by_batch=by_batch)
+    errors, numbers, frames = zip(*counts.worst_frames, strict=True)
+    moved = sum(_moved_by_rounding(model, each, candidate.spec.precision) for each in frames)
+    instability = moved / sum(errors) if any(errors) else 0.0
+    return replace(
+        counts.result(), by_batch=by_batch, worst_frames=numbers, instability=instability
+    )
+
+
+def _moved_by_rounding(model: Detector, frame: Compared, precision: str) -> float:
+    jitter = _ROUNDING[precision] * np.random.default_rng(0).standard_normal(frame.y.shape)
+    own, moved = frame.llr_of(model), replace(frame, y=frame.y * (1 + jitter)).llr_of(model)
+    return float(abs(moved - own).sum())
 
 
 class _Differences:
     def __init__(self, reference: str, candidate: Detector) -> None:
         self._reference, self._candidate = reference, candidate
-        self._totals, self._worst = np.zeros(6), 0.0
+        self._totals, self._worst, self._frames = np.zeros(6), 0.0, 0
+        self.worst_frames: list[tuple[float, int, Compared]] = []  # the error, and the number
 
     def add(self, part: Compared) -> None:
-        ours = self._candidate._detect(
-            part.y, part.channel, part.noise_var, mask=part.mask, prior=part.prior
-        )
-        error, theirs = abs(ours.llr - part.llr), part.llr < 0
-        terms = (
-            theirs != part.bits,
-            ours.bits != part.bits,
-            ours.bits != theirs,
-            error,
-            abs(part.llr),
-        )
+        llr = part.llr_of(self._candidate)
+        error, ours, theirs = abs(llr - part.llr), llr < 0, part.llr < 0
+        terms = (theirs != part.bits, ours != part.bits, ours != theirs, error, abs(part.llr))
         self._totals += [
             part.bits.size * np.mean(True if part.mask is None else part.mask),
             *(each.sum(dtype=float) for each in terms),
         ]
         self._worst = max(self._worst, float(error.max()))
+        by_frame = error.reshape(len(error), -1).sum(1, dtype=float)
+        for index in np.argsort(by_frame)[-_WORST_FRAMES:].tolist():
+            frame = part[np.array([index])]
+            self.worst_frames.append((float(by_frame[index]), self._frames + index, frame))
+        self.worst_frames = heapq.nlargest(_WORST_FRAMES, self.worst_frames)
+        self._frames += len(error)
 
     def result(self, copies: int = 1) -> Parity:
         """Where a batch held `copies` of a frame, a bit that rounding tips counts once."""

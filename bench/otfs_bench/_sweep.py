@@ -39,7 +39,7 @@ _CHUNK = 25
 _STATE_VERSION = 1
 _SAVE_EVERY_S = 2.0
 _FADING_COLUMNS = ("speed_kmh", "carrier_hz", "subcarrier_spacing", "delay_spread_ns")
-_LINK_COLUMNS = (
+LINK_COLUMNS = (
     "waveform",
     "streams",
     "modulation",
@@ -247,7 +247,7 @@ def _rows(state: _Progress) -> list[Row]:
         comparable = ep.bit_errors and ep.frames == tally.frames
         ratio = tally.bit_errors / ep.bit_errors if comparable else None
         rows.append(
-            {key: described[key] for key in _LINK_COLUMNS if key in described}
+            {key: described[key] for key in LINK_COLUMNS if key in described}
             | {"detector": name}
             | tally.summary()
             | {"vs_ep": ratio}
@@ -257,11 +257,11 @@ def _rows(state: _Progress) -> list[Row]:
 
 def ber_table(rows: list[Row]) -> Table:
     """`sweep`'s rows. Settings that never change go into the title."""
-    varying = [key for key in _LINK_COLUMNS if len({row.get(key) for row in rows}) > 1]
+    varying = [key for key in LINK_COLUMNS if len({row.get(key) for row in rows}) > 1]
     usual = {"guard": Link.guard, "antennas": Link.antennas}
     fixed = [
         f"{key} {rows[0][key]}"
-        for key in _LINK_COLUMNS
+        for key in LINK_COLUMNS
         if key not in varying and rows[0].get(key) not in (None, usual.get(key))
     ]
     shown = [*varying, "detector", "frames", "frame_errors", "BER", "95% interval"]

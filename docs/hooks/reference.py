@@ -29,7 +29,7 @@ def python_api() -> str:
 
 def _entry(name: str, value: Any, level: int) -> Iterator[str]:
     yield f"{'#' * level} `{name}` {{#{name}}}"
-    if not (inspect.isclass(value) and issubclass(value, Exception)):
+    if callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
         yield _fenced("python", _signature(name, value))
     yield from _docstring(value)
     if not inspect.isclass(value):

@@ -8,6 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from otfs_runtime import OtfsError
 from otfs_runtime._files import check_output
 from otfs_runtime._signal import MAX_STREAMS, PROFILES, WRAPS
 
@@ -36,8 +37,11 @@ def bench() -> None:
     """
 
 
-def _reporting(can_plot: bool = True) -> Callable[[Callable[..., Any]], Callable[..., None]]:
-    """Give a command that returns tables its output options, checked before it runs."""
+def _reporting(
+    can_plot: bool = True, is_long: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., None]]:
+    """Give a command that returns tables its output options, checked before it runs. Of a long
+    report, only the first table is printed. A context's object takes the report instead."""
 
     def decorate(measure: Callable[..., Any]) -> Callable[..., None]:
         @click.option("--json", "json_path", help="Write the results, and how to replay them.")
@@ -65,11 +69,52 @@ def _reporting(can_plot: bool = True) -> Callable[[Callable[..., Any]], Callable
                 if plot:
                     _plots.plot(report, plot)
             finally:
-                click.echo(report)
+                show = click.get_current_context().obj or functools.partial(_print, is_long=is_long)
+                show(report)
 
         return (
             click.option("--plot", help="FILE.png, .svg or .pdf.")(command) if can_plot else command
         )
+
+    return decorate
+
+
+def _print(report: Any, is_long: bool) -> None:
+    from otfs_bench._gate import FAILURES
+
+    click.echo(
+        f"{report.tables[0]}\n\n--json, --csv and --plot keep the rest." if is_long else report
+    )
+    if failures := report.rows(FAILURES):
+        more = f", and {len(failures) - 1} more" * (len(failures) > 1)
+        raise OtfsError(f"{failures[0]['detector']}: {failures[0]['failure']}{more}")
+
+
+def _gated(
+    figure: str, flag: str, what: str, tolerance: str
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Let a command fail against a limit on `what`, or against an earlier result."""
+
+    def decorate(measure: Callable[..., Any]) -> Callable[..., Any]:
+        @click.option(
+            flag,
+            "limit",
+            type=options.SHARE,
+            metavar="NUMBER",
+            help=f"Fail if {what} is above this.",
+        )
+        @click.option("--against", metavar="FILE.json", help="Fail if it is worse than in this.")
+        @click.option(
+            "--tolerance", type=options.SHARE, help=f"Of --against.  [default: {tolerance}]"
+        )
+        @functools.wraps(measure)
+        def command(limit: Any, against: Any, tolerance: Any, **settings: Any) -> Any:
+            from otfs_bench import _gate
+
+            gate = _gate.Gate(getattr(_gate, figure), limit, against, tolerance)
+            return gate.judge(measure(**settings), settings["seed"])
+
+        return command
 
     return decorate
 
@@ -149,6 +194,7 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
 @click.option("--max-frames", type=options.COUNT, default=2000, help="or at this many frames.")
 @_sweeping
 @_reporting()
+@_gated("BER", "--max-ber", "a BER", "5%")
 def ber(**settings: Any) -> Any:
     """Sweep the BER of several detectors on the same frames. A killed sweep resumes."""
     return _runs().ber(**_for_engines(settings))
@@ -159,7 +205,7 @@ def ber(**settings: Any) -> Any:
 @click.option("--mp-frames", type=options.COUNT, help="For MP in Table I.  [default: 1000]")
 @click.option("--curve-frames", type=options.COUNT, help="Per point of a curve.  [default: 250]")
 @_sweeping
-@_reporting()
+@_reporting(is_long=True)
 def paper(**settings: Any) -> Any:
     """Repeat the paper's Table I and BER figures, beside the published figures."""
     return _runs().paper(**settings)
@@ -242,6 +288,7 @@ def gpu(**settings: Any) -> Any:
 @options.seed
 @options.quiet
 @_reporting()
+@_gated("LATENCY", "--max-us", "the mean time of a call", "20%")
 def latency(**settings: Any) -> Any:
     """Time detect, with all cases taking turns, and break the native kernel's time into stages."""
     return _runs().latency(**_for_engines(settings))

@@ -242,23 +242,35 @@ def info(model: str | None) -> None:
 @click.option("--source", help="An engine's ONNX file, if it is not beside it.")
 @click.option("--save", metavar="FILE.npz", help="Keep the reference's inputs and outputs.")
 @click.option("--reference", metavar="FILE.npz", help="Compare with a file from --save.")
+@click.option(
+    "--max-differing", type=options.SHARE, help="Of the bits.  [default: 1e-4; fp16: 1e-3]"
+)
+@click.option("--max-ber-change", type=options.SHARE, help="[default: 1%; fp16: 5%]")
+@click.option("--max-llr-error", type=options.SHARE, help="[default: 0.001; fp16: 0.02]")
+@click.option("--json", "json_path", help="Write the result, whether it passed or not.")
 @options.seed
 @options.quiet
-def parity(model: str, backend: str, reference: str | None, quiet: bool, **settings: Any) -> None:
+def parity(model: str, backend: str, json_path: str | None, quiet: bool, **settings: Any) -> None:
     """Compare a back end with torch, or with ONNX Runtime where torch is absent.
 
-    For a machine that has neither, --save a file here and give it to --reference there.
+    For a machine that has neither, --save a file here and give it to --reference there. The exit
+    status is 1 if a tolerance is exceeded.
     """
-    from .._verify import check_parity, check_saved_parity
+    from otfs_bench import Report, Table
 
-    if reference is None:
-        result = check_parity(model, backend, progress=not quiet, **settings)
-    else:
-        source_of = click.get_current_context().get_parameter_source
-        if given := [name for name in settings if source_of(name) != ParameterSource.DEFAULT]:
-            flag = given[0].replace("_", "-")
-            raise click.UsageError(f"--{flag} does not go with --reference, which holds the frames")
-        result = check_saved_parity(model, backend, reference)
+    if json_path is not None:
+        check_output(json_path, (".json",))
+    context = click.get_current_context()
+    given = {
+        name: value
+        for name, value in settings.items()
+        if context.get_parameter_source(name) != ParameterSource.DEFAULT
+    }
+    result = otfs_deploy.parity(model, backend, progress=not quiet, **given)
+    if json_path is not None:
+        command = shlex.join(["otfs-deploy", *context.meta["arguments"]])
+        table = Table("parity", f"Parity of {model}", [result.row()])
+        Report([table], settings["seed"], command).write_json(json_path)
     click.echo(result)
     if result.failures:
         raise OtfsError("; ".join(result.failures))

@@ -85,6 +85,13 @@ class Ratio(_Type):
             self.fail(f"{value!r} is not a ratio, such as 1/2, 0.5 or 50%", param, ctx)
 
 
+class Share(Ratio):
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        if not 0 <= (share := super().convert(value, param, ctx)) < math.inf:
+            self.fail(f"{value!r} must be finite, and not negative", param, ctx)
+        return share
+
+
 class Span(_Type):
     name = "low:high"
 
@@ -141,6 +148,7 @@ def radio(each: Callable[[_Type], _Type] = lambda kind: kind) -> Decorator:
 
 COUNT = click.IntRange(min=1)
 MODULATION = click.Choice(list(MODULATIONS), case_sensitive=False)
+SHARE = Share()
 THREADS = click.IntRange(1, MAX_THREADS)
 
 seed = click.option(

@@ -39,15 +39,8 @@ def test_the_published_ber_lies_between_our_two_signal_models(paths):
     assert truncated["ber_low"] < published < true["ber_high"]
 
 
-@pytest.mark.parametrize(
-    ("true", "truncated", "verdict"),
-    [
-        (0.5, 0.8, "worse than both of ours"),
-        (1.2, 2.0, "better than both of ours"),
-        (1.2, 0.8, "within our range"),
-    ],
-)
-def test_the_verdict_on_a_published_ber(true, truncated, verdict):
+@pytest.mark.parametrize(("true", "truncated"), [(0.5, 0.8), (2.0, 0.8)])
+def test_a_published_ber_is_set_against_that_on_true_waveforms(true, truncated):
     """`true` and `truncated` are our BERs, as multiples of the published one."""
     rows = []
     for point in paper_points(quick=True)[0]:
@@ -58,5 +51,5 @@ def test_the_verdict_on_a_published_ber(true, truncated, verdict):
             tallies[name] = Tally(100, 10**6, 100, 100 * wrong, 100 * wrong**2)
         rows += _rows(_Progress(point, tallies=tallies))
     for row in paper_tables(rows, rows)[0].rows:
-        expected = verdict if row["detector"] in _published.TABLE_I else None
-        assert row["the published BER is"] == expected
+        expected = pytest.approx(1 / true, 0.05) if row["detector"] in _published.TABLE_I else None
+        assert row["published over true"] == expected

@@ -59,8 +59,8 @@ def test_a_back_end_that_is_off_fails_against_the_file(cli, monkeypatch):
 def test_a_wrong_or_damaged_file_is_refused(cli):
     cli("parity", MODEL, "--frames", 5, "--save", "ref.npz")
     assert "another model" in cli("parity", "vamp-gnn-qpsk", "--reference", "ref.npz", status=1)
-    assert "--seed does not go" in cli(
-        "parity", MODEL, "--reference", "ref.npz", "--seed", 1, status=2
+    assert "seed: does not go" in cli(
+        "parity", MODEL, "--reference", "ref.npz", "--seed", 1, status=1
     )
     whole = Path("ref.npz").read_bytes()
     with zipfile.ZipFile("newer.npz", "w") as file:
