@@ -26,7 +26,7 @@ function varargout = otfs_detect(varargin)
 %              Frames that keep misfitting give one warning, 'otfs:fit', with the likely cause.
 %
 %   'Layout'            For paths and taps: 'MN' if rows are delay bins, or 'NM' if Doppler bins.
-%   'Modulation'        2, 4, 16 (default) or 64.
+%   'Modulation'        2, 4, 16 (default), 64 or 256.
 %   'UnitAveragePower'  As for qammod. By default it is worked out for H, and is false otherwise.
 %   'SymbolEnergy'      The constellation's mean energy, if it is neither of those.
 %   'Streams'           For H: equal runs of its columns, one for each transmit antenna or user.

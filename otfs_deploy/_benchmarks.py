@@ -52,7 +52,9 @@ _SWEPT = (
 
 def _families(links: Sequence[Link]) -> Sequence[str]:
     """Those that can detect on all of `links`."""
-    is_new = any(link._has_taps or link.antennas > 1 or link.modulation in VAMP_MODULATIONS for link in links)
+    is_new = any(
+        link._has_taps or link.antennas > 1 or link.modulation in VAMP_MODULATIONS for link in links
+    )
     return ("vamp-gnn",) if is_new else FAMILIES
 
 

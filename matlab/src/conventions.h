@@ -66,6 +66,8 @@ class Grids {
   bool doppler_rows_;
 };
 
+constexpr int kMostBits = 8;  // of a symbol
+
 inline double qammod_energy(int bits) { return bits == 1 ? 1 : 2 * ((1 << bits) - 1) / 3.0; }
 
 // The library has unit energy and the labels of TS 38.211, whose even bits are on I. qammod gives I
@@ -91,9 +93,9 @@ class Constellation {
   Complex point(const double* llr) const { return {level(llr, 0), bits > 1 ? level(llr, 1) : 0}; }
 
   const int bits;
-  double scale;  // of the caller's symbols over the library's
-  int place[6];  // for each of the library's bits: which of the caller's it is,
-  int sign[6];   // and -1 if it is inverted
+  double scale;          // of the caller's symbols over the library's
+  int place[kMostBits];  // for each of the library's bits: which of the caller's it is,
+  int sign[kMostBits];   // and -1 if it is inverted
 
  private:
   double level(const double* llr, int axis) const {

@@ -73,6 +73,7 @@ class Detectors {
       name = std::string("vamp-gnn-") + (bits == 1   ? "bpsk"
                                          : bits == 2 ? "qpsk"
                                          : bits == 6 ? "64qam"
+                                         : bits == 8 ? "256qam"
                                                      : "16qam");
     const std::string& home = home_folder();
     return home + "models" + home.back() + name + ".onnx";

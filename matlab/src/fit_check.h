@@ -59,7 +59,7 @@ class Trials {
 
   // Names the first modulation from `least` to `most` bits that fits.
   std::string modulation(int least, int most, bool surely) const {
-    for (const int bits : {1, 2, 4, 6}) {
+    for (const int bits : {1, 2, 4, 6, 8}) {
       const auto relabel = [=](KeptFrame& frame) { frame.bits_per_symbol = bits; };
       if (bits >= least && bits <= most && fits(relabel, surely))
         return "the modulation is another; give 'Modulation', " + std::to_string(1 << bits);
@@ -92,7 +92,7 @@ class Trials {
     }
     const std::string sparse = sparser();
     if (!sparse.empty()) return sparse;
-    const std::string dense = modulation(first.bits_per_symbol + 1, 6, false);
+    const std::string dense = modulation(first.bits_per_symbol + 1, kMostBits, false);
     const bool is_sure = fits([](KeptFrame& frame) { frame.noise_var *= 2; }, true);
     return (dense.empty() || is_sure ? "" : dense + "; or else ") +
            "an inexact channel, an understated noise_var, or " +

@@ -122,7 +122,7 @@ inline void write_results(const Results& found, const Grids& grids, const Conste
     im[i] = is_grid ? mxGetPi(results[i]) : nullptr;
   }
   grids.each_symbol(grids.frames, [&](std::size_t theirs, std::size_t ours) {
-    double own[6];
+    double own[kMostBits];
     bool known = false;
     for (int bit = 0; bit < qam.bits; ++bit) {
       own[qam.place[bit]] = qam.sign[bit] * llr[ours * qam.bits + bit];

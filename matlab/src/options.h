@@ -62,11 +62,11 @@ class Options {
   }
 
   static int modulation_bits(const std::string& name, const mxArray* value) {
-    const int bits[] = {1, 2, 4, 6};
-    return bits[is_text(value)
-                    ? choice(name, text_of(name, value), {"bpsk", "qpsk", "16qam", "64qam"})
-                    : choice(name, std::to_string(whole(name, value, 2, 64)),
-                             {"2", "4", "16", "64"})];
+    const int bits[] = {1, 2, 4, 6, 8};
+    return bits[is_text(value) ? choice(name, text_of(name, value),
+                                        {"bpsk", "qpsk", "16qam", "64qam", "256qam"})
+                               : choice(name, std::to_string(whole(name, value, 2, 256)),
+                                        {"2", "4", "16", "64", "256"})];
   }
 
   void set(const std::string& name, const mxArray* value) {

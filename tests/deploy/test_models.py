@@ -155,7 +155,9 @@ def test_no_error_floor(profile):
     assert sum(counts) < 2e-5 * 300 * 4096
 
 
-@pytest.mark.parametrize(("modulation", "snr_db"), [("qpsk", 10), ("16qam", 18), ("64qam", 24), ("256qam", 30)])
+@pytest.mark.parametrize(
+    ("modulation", "snr_db"), [("qpsk", 10), ("16qam", 18), ("64qam", 24), ("256qam", 30)]
+)
 def test_llrs_claim_the_error_rate_that_is_seen(modulation, snr_db):
     link = Link(modulation=modulation, snr_db=snr_db)
     rows = calibration(open_for(open_detector, "vamp-gnn", link), link, 1500)

@@ -122,6 +122,13 @@ def test_bytes_that_do_not_fill_a_frame():
     np.testing.assert_array_equal(received, np.pad(sent, (0, size - 100)))
 
 
+def test_coded_256qam():
+    frame_format = FrameFormat(modulation="256qam", code_rate=3 / 4)
+    sent = random_items(3 * frame_format.bits_per_frame // 8)
+    blocks = TransmitterBlock(frame_format), channel(35), ReceiverBlock(frame_format)
+    np.testing.assert_array_equal(Flow(sent, *blocks).run(), sent)
+
+
 def test_an_empty_stream_ends():
     assert not Flow(random_items(0), TransmitterBlock(), ReceiverBlock()).run().size
 

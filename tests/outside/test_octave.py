@@ -18,7 +18,7 @@ from support import FIXTURES, ROOT, run
 pytestmark = [only_when_asked, needs("cmake", "octave", "mkoctfile")]
 
 UNIT = "'UnitAveragePower', true, 'Labels', '3gpp'"
-ENERGY = {"bpsk": 1, "qpsk": 2, "16qam": 10, "64qam": 42}
+ENERGY = {"bpsk": 1, "qpsk": 2, "16qam": 10, "64qam": 42, "256qam": 170}
 
 
 @pytest.fixture(scope="module")

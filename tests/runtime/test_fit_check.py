@@ -71,7 +71,7 @@ def test_a_wrong_modulation_is_named(sent, assumed):
     assert f"modulation is {sent}" in message
 
 
-@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam", "64qam"])
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam", "64qam", "256qam"])
 @pytest.mark.parametrize("profile", ["paper", "eva", "etu"])
 def test_right_frames_raise_no_alarm(profile, modulation):
     for snr_db in (0, 10, 20, 30, 40):

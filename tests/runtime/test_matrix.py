@@ -71,7 +71,8 @@ def test_it_beats_lmmse_with_no_warning(rng, kind):
 
 
 @pytest.mark.parametrize(
-    ("modulation", "snr_db"), [("bpsk", 3), ("qpsk", 8), ("16qam", 15), ("64qam", 22)]
+    ("modulation", "snr_db"),
+    [("bpsk", 3), ("qpsk", 8), ("16qam", 15), ("64qam", 22), ("256qam", 28)],
 )
 def test_it_matches_the_detector_for_paths_and_its_llrs_hold(rng, modulation, snr_db):
     paths_detector = Detector.load(f"vamp-gnn-{modulation}", grid=(16, 16))
@@ -125,7 +126,7 @@ def problems(draw):
         rows, columns
     )
     mask = rng.random(columns) > draw(st.sampled_from([0, 0, 0.3]))
-    modulation = draw(st.sampled_from(["bpsk", "qpsk", "16qam", "64qam"]))
+    modulation = draw(st.sampled_from(["bpsk", "qpsk", "16qam", "64qam", "256qam"]))
     sent = send(rng, h, modulation, draw(st.floats(0, 30)), (2,), mask)
     prior = gaussian_prior(sent.bits, 2.0, rng) if draw(st.booleans()) else None
     return sent, {"modulation": modulation, "streams": streams, "mask": mask, "prior": prior}

@@ -29,7 +29,8 @@ T choose(const char* what, const std::string& name, const std::map<std::string, 
 // As `Qam` in otfs_runtime/_signal/qam.py.
 void set_constellation(const std::string& modulation, Model& model) {
   const int bits =
-      choose<int>("modulation", modulation, {{"bpsk", 1}, {"qpsk", 2}, {"16qam", 4}, {"64qam", 6}, {"256qam", 8}});
+      choose<int>("modulation", modulation,
+                  {{"bpsk", 1}, {"qpsk", 2}, {"16qam", 4}, {"64qam", 6}, {"256qam", 8}});
   model.axes = bits == 1 ? 1 : 2, model.axis_bits = bits / model.axes;
   const int count = model.level_count = 1 << model.axis_bits;
   const double unit = std::sqrt(3.0 / model.axes / (count * count - 1));

@@ -88,7 +88,8 @@ void damage(Description& d) {
       setting = one_of({INT32_MIN, -1, 0, 65, 129, 257, 16385, INT32_MAX});
       break;
     case 2:
-      *one_of({&s.family, &s.modulation}) = one_of({"vamp-gnn", "amp-gnn", "bpsk", "64qam", "256qam", ""});
+      *one_of({&s.family, &s.modulation}) =
+          one_of({"vamp-gnn", "amp-gnn", "bpsk", "64qam", "256qam", ""});
       break;
     case 3:
       d.weights.erase(entry);
