@@ -50,9 +50,11 @@ def stages(read: Read) -> str:
     (labelled["The paper on an RTX 3090, as published"],) = (
         row for row in where(rows, paths=4) if "published" in row["detector"]
     )
-    keys = (*STAGES, "total")
-    lines = [(label, *(number(row[key]) for key in keys)) for label, row in labelled.items()]
-    return markdown(("µs per frame", *(key[0].upper() + key[1:] for key in keys)), lines)
+    lines = [
+        (label, *(f"{row[key] / row['total']:.0%}" for key in STAGES))
+        for label, row in labelled.items()
+    ]
+    return markdown(("Detector", *(key[0].upper() + key[1:] for key in STAGES)), lines)
 
 
 def batches(read: Read) -> str:

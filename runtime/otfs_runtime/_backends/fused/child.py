@@ -10,6 +10,7 @@ import os
 import pickle
 import subprocess
 import sys
+import traceback
 from typing import Any
 
 from ..._errors import OtfsError
@@ -48,4 +49,11 @@ def serve() -> None:
         os.dup2(2, 1)  # Triton prints some of its errors
         function, arguments = pickle.load(sys.stdin.buffer)
         module, _, name = function.partition(":")
-        pickle.dump(getattr(importlib.import_module(module), name)(*arguments), results)
+        try:
+            pickle.dump(getattr(importlib.import_module(module), name)(*arguments), results)
+        except Exception as error:
+            traceback.print_exc()
+            cause: BaseException = error
+            while cause.__cause__:  # Triton wraps it once for each function that it was in
+                cause = cause.__cause__
+            sys.exit(f"{type(cause).__name__}: {cause}")

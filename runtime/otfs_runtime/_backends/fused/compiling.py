@@ -1,10 +1,12 @@
 """Triton's compiler, which needs no GPU. Only `call_in_child` imports this."""
 
+import dataclasses
 import os
 import re
 import subprocess
 import tempfile
 from collections.abc import Mapping
+from typing import Any
 
 import triton
 import triton.language as tl
@@ -30,11 +32,10 @@ def compile_for(
     # then emits a kernel that only traps.
     os.environ["DISABLE_MMA_V5"] = "1"
     names = detect.arg_names
-    known = Sizes(**{name: tl.constexpr(value) for name, value in vars(sizes).items()})
     source = triton.compiler.ASTSource(
         detect,
         {name: types.get(name, "constexpr") for name in names},
-        {name: None for name in names if name not in types} | {"s": known},
+        {name: None for name in names if name not in types} | {"s": _known(sizes).value},
         {(names.index(name),): [["tt.divisibility", size]] for name, size in _ALIGNMENTS.items()},
     )
     registers = min(_REGISTERS // (sizes.warps * WARP), 255)
@@ -55,6 +56,15 @@ def compile_for(
         registers=int(usage["REG"]),
         spill_bytes=int(usage["STACK"]),
     )
+
+
+def _known(value: Any) -> Any:
+    """The compiler takes a value for a constant only if each of its parts says so."""
+    if isinstance(value, tuple):
+        return tl.constexpr(tuple(map(_known, value)))
+    if dataclasses.is_dataclass(value):
+        value = type(value)(**{name: _known(each) for name, each in vars(value).items()})
+    return tl.constexpr(value)
 
 
 def inspect(cubin: bytes, tool: str, *flags: str) -> str:

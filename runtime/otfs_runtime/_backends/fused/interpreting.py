@@ -15,8 +15,9 @@ from .kernel.entry import detect
 # of integers for overflow. Without those it is several times faster.
 for _function in (detect, tl.sum):
     interpreter._patch_lang(_function.fn)
-interpreter.InterpretedFunction.__call__ = lambda self, *args, **kw: self.rewrite()(*args, **kw)
+interpreter._patch_lang = lambda function: interpreter._LangPatchScope()
 interpreter.interpreter_builder.options = interpreter.InterpreterOptions(sanitize_overflow=False)
+tl.tensor.__index__ = lambda self: int(self.handle.data.item())  # that of 3.6 fails in NumPy 2.4
 
 
 def interpret(packed: Packed, inputs: Mapping[str, Array]) -> dict[str, Array]:

@@ -28,6 +28,9 @@ _SCATTERED, _SCATTERED_AMONG = 3, 16  # frames. ETU makes a few in a hundred sus
 _RECOVERY = 8  # sound frames in a row that end a survey's doubt
 # Frames between surveys. The first ones may have had too few frames to go by.
 _PAUSES = (1, 1, 2, 4, 32, 512, 2048)
+_FOUND_PAUSES = 5  # a survey that finds a cause skips the short pauses
+_FRAMES_AHEAD, _FRAMES_BACK = 3, 6  # a survey needs a few frames, and looks back if none follow
+_FOCUS = 1 << 14  # the fewest samples that a survey looks at closely
 # A signal with so much of its power in this share of the band is a tone, and no frames.
 _TONE_POWER, _TONE_BAND = 0.9, 0.01
 _WINDOW = 1 << 16  # samples that a survey can look back on
@@ -183,40 +186,48 @@ class FormatWatch:
         self._note(start, suspect=True)
 
     def _note(self, start: int, suspect: bool) -> None:
-        length = self._length
+        self._tally(suspect)
+        # Suspect frames among more sound ones are accidents, and not a matter of format.
+        prevail = self._suspect_run >= _SUSPECT_RUN or self._suspect_frames > self._sound_frames
+        has_cause = (suspect and prevail and not self._is_proven) or bool(self._weighed)
+        is_due = has_cause and self._frames >= self._next_survey
+        if (is_due or self._are_scattered) and self._may_survey:
+            self._was_scattered |= len(self._suspects) == _SCATTERED
+            self._survey_near(start, is_due)
+
+    def _tally(self, suspect: bool) -> None:
         self._sound_run = 0 if suspect else self._sound_run + 1
         self._suspect_run = self._suspect_run + 1 if suspect else 0
         self._sound_frames = 0 if self.doubt else self._sound_frames + (not suspect)
         self._suspect_frames += suspect
+        if suspect:
+            self._suspects.append(self._frames)
         if self._sound_run == _RECOVERY and self._surveyed:
             self._surveyed, self._surveys, self._credit = None, 0, _AUDIT_BURST
             self._evidence, self._weighed = dict.fromkeys(self._evidence, 0.0), None
             self.settled = False
         if self._sound_run == _PAUSES[-2]:
             self._surveys = self._next_survey = 0
-        # Suspect frames among more sound ones are accidents, and not a matter of format.
-        prevail = self._suspect_run >= _SUSPECT_RUN or self._suspect_frames > self._sound_frames
-        repeated = suspect and prevail and not self._is_proven
-        is_due = (repeated or self._weighed) and self._frames >= self._next_survey
-        # A wrong prefix spoils only some frames, so scattered ones earn a stream one survey too.
-        if suspect:
-            self._suspects.append(self._frames)
-        scattered = (
-            len(self._suspects) == _SCATTERED
-            and self._frames - self._suspects[0] < _SCATTERED_AMONG
-            and not (self._was_scattered or self.doubt)
-        )
-        if (is_due or scattered) and self._may_survey:
-            self._was_scattered |= len(self._suspects) == _SCATTERED
-            samples, first = np.concatenate(self._blocks), self._end - self._held
-            begin = start - length // 2 if start + 3 * length < self._end else start - 6 * length
-            begin = max(begin, self._sound_until - length // 8) if is_due else start - 6 * length
-            begin = max(begin - first, 0)
-            focus = slice(0, max(12 * length, 1 << 14))
-            found = self._search(samples[begin:], focus)
-            self._surveyed = found or self._surveyed
-            self._surveys = min(self._surveys + (5 if found else 1), len(_PAUSES))
-            self._next_survey = self._frames + _PAUSES[self._surveys - 1]
+
+    @property
+    def _are_scattered(self) -> bool:
+        """A wrong prefix spoils only some frames, so scattered ones earn a stream one survey."""
+        if len(self._suspects) < _SCATTERED or self._was_scattered or self.doubt:
+            return False
+        return self._frames - self._suspects[0] < _SCATTERED_AMONG
+
+    def _survey_near(self, start: int, is_run: bool) -> None:
+        """Survey the frames around `start`. A run of suspect ones leaves out the sound ones."""
+        length = self._length
+        has_next_frames = start + _FRAMES_AHEAD * length < self._end
+        begin = start - (length // 2 if is_run and has_next_frames else _FRAMES_BACK * length)
+        if is_run:
+            begin = max(begin, self._sound_until - length // 8)  # less some doubt in the timing
+        samples = np.concatenate(self._blocks)[max(begin - (self._end - self._held), 0) :]
+        found = self._search(samples, slice(0, max(2 * _FRAMES_BACK * length, _FOCUS)))
+        self._surveyed = found or self._surveyed
+        self._surveys = min(self._surveys + (_FOUND_PAUSES if found else 1), len(_PAUSES))
+        self._next_survey = self._frames + _PAUSES[self._surveys - 1]
 
     @property
     def _may_survey(self) -> bool:
@@ -244,8 +255,8 @@ class FormatWatch:
             ended = ended or self._windows % 64 == 2
         if ended and self._loudest and not self._surveyed and self._may_survey:
             samples, self._loudest = self._loudest[1], None
-            begin = max(_STRETCH * int(_loudness(samples).argmax()) - (1 << 13), 0)
-            focus = slice(begin, begin + (1 << 14))
+            begin = max(_STRETCH * int(_loudness(samples).argmax()) - _FOCUS // 2, 0)
+            focus = slice(begin, begin + _FOCUS)
             self._surveyed = self._search(samples, focus, unseen=not self._found)
             self._sound_run = 0
 

@@ -4,19 +4,11 @@ block-diagonal, so narrow layers need no padding.
 In fp32, each factor is the sum of two fp16 values, and three products give 22 bits.
 """
 
-from typing import NamedTuple
-
 import triton
 import triton.language as tl
 
 from .arithmetic import sigmoid
 from .tiles import Pointer, Several, Tile
-
-
-class LoadedLayer(NamedTuple):
-    weight: Tile
-    rest: Tile  # what rounding to fp16 took from `weight`
-    bias: Tile
 
 
 @triton.jit
@@ -28,25 +20,27 @@ def load_layers(weights: Pointer, tables: Pointer, shapes: tl.constexpr) -> Seve
 
 
 @triton.jit
-def _load_layer(weights: Pointer, tables: Pointer, shape: tl.constexpr) -> LoadedLayer:
+def _load_layer(weights: Pointer, tables: Pointer, shape: tl.constexpr) -> Several:
+    """The weight in fp16, the rest that this rounding took from it, and the bias."""
     row, column = tl.arange(0, shape.inputs)[:, None], tl.arange(0, shape.outputs)[None, :]
     at = weights + shape.weight + row * shape.outputs + column
     rest = tl.load(at + shape.inputs * shape.outputs)
-    return LoadedLayer(tl.load(at), rest, tl.load(tables + shape.bias + column))
+    return tl.load(at), rest, tl.load(tables + shape.bias + column)
 
 
 @triton.jit
-def _add_product(total: Tile, x: Tile, layer: LoadedLayer, s: tl.constexpr) -> Tile:
-    half = x.to(tl.float16)
+def _add_product(total: Tile, x: Tile, layer: Several, s: tl.constexpr) -> Tile:
+    half, weight, rest = x.to(tl.float16), layer[0], layer[1]
     if not s.is_half:
-        total = tl.dot((x - half.to(tl.float32)).to(tl.float16), layer.weight, total)
-        total = tl.dot(half, layer.rest, total)
-    return tl.dot(half, layer.weight, total)
+        total = tl.dot((x - half.to(tl.float32)).to(tl.float16), weight, total)
+        total = tl.dot(half, rest, total)
+    return tl.dot(half, weight, total)
 
 
 @triton.jit
-def dense(x: Tile, layer: LoadedLayer, s: tl.constexpr) -> Tile:
-    return _add_product(tl.broadcast_to(layer.bias, x.shape[0], layer.bias.shape[1]), x, layer, s)
+def dense(x: Tile, layer: Several, s: tl.constexpr) -> Tile:
+    bias = layer[2]
+    return _add_product(tl.broadcast_to(bias, x.shape[0], bias.shape[1]), x, layer, s)
 
 
 @triton.jit
