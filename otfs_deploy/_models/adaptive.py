@@ -45,7 +45,7 @@ _THOROUGH_ITERATIONS, _THOROUGH_STEP = 24, (0.5, 0.5, 0.9, 0.0, 1.0)
 _THOROUGH_STEPS, _THOROUGH_TOLERANCE = 128, 1e-5
 # Nodes that the GNN skips have LLRs that are too bold. But a frame that settles early in the long
 # schedule of 64-QAM has LLRs that are too modest.
-_EXTRA_STRETCHES = {2: -0.04, 4: -0.1, 8: 0.08, 16: 0.0}  # by the levels on an axis
+_EXTRA_STRETCHES = {2: -0.04, 4: -0.1, 8: 0.08, 16: 0.04}  # by the levels on an axis
 # VAMP needs many symbols to average over. On grids this small the second try is per-node EP.
 _SMALL_GRID, _LARGEST_DENSE_GRID, _SMALL_GRID_ERRORS = 64, 128, 0.1
 # A hard frame's errors come in groups that fit the samples, so they look sure. Its LLRs end here.

@@ -45,7 +45,7 @@ constexpr float kNodeEpDamping = 0.15f, kSmallGridErrors = 0.1f;
 constexpr float kHardFrameLlr = 7;
 
 constexpr float extra_stretch(int levels) {
-  return levels == 16 ? 0 : levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
+  return levels == 16 ? 0.04f : levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
 }
 
 // `errors` are those expected before the GNN, for kUsualBits.
