@@ -9,6 +9,7 @@ from typing import Any
 
 from otfs_bench import Point, Table, sweep
 from otfs_bench._calibration import calibration
+from otfs_bench._data_link import data_links
 from otfs_bench._engines import engine_table
 from otfs_bench._flops import flops_tables
 from otfs_bench._goodput import goodput_table
@@ -71,16 +72,9 @@ def _sweep(points: list[Point], state: str, quiet: bool, **settings: Any) -> lis
     )
 
 
-def ber(
-    detectors: Sequence[str] | None,
-    grid: Sequence[_Grid],
-    idi_taps: int | None,
-    frame_errors: int,
-    max_frames: int,
-    **settings: Any,
-) -> list[Table]:
-    """`settings` has a list of values for each of `_SWEPT`, or None for the link's default."""
-    swept = {key: values for key in _SWEPT if (values := settings.pop(key)) is not None}
+def _simulated_links(
+    grid: Sequence[_Grid], idi_taps: int | None, swept: dict[str, Any]
+) -> list[Link]:
     links = []
     for (m, n), values in product(grid, product(*swept.values())):
         fields = dict(zip(swept, values, strict=True))
@@ -88,6 +82,24 @@ def ber(
         used = {key: value for key, value in fields.items() if key not in unused}
         links.append(_link(delay_bins=m, doppler_bins=n, idi_taps=idi_taps, **used))
     check_used(swept, swept["profile"])
+    return links
+
+
+def ber(
+    detectors: Sequence[str] | None,
+    grid: Sequence[_Grid],
+    idi_taps: int | None,
+    frame_errors: int,
+    max_frames: int,
+    data: str | None = None,
+    **settings: Any,
+) -> list[Table]:
+    """`settings` has a list of values for each of `_SWEPT`, or None for the link's default."""
+    swept = {key: values for key in _SWEPT if (values := settings.pop(key)) is not None}
+    if data is None:
+        links = _simulated_links(grid, idi_taps, swept)
+    else:
+        links = data_links(data, grid, idi_taps=idi_taps, **swept)
     if detectors is None:
         is_matrix = isinstance(links[0], MatrixLink)
         detectors = (
@@ -175,26 +187,31 @@ def latency(
     memory: bool,
     seed: int,
     quiet: bool,
+    data: str | None = None,
 ) -> list[Table]:
     snrs = snr_db or [WORKING_SNR_DB[modulation]]
-    # A user's graph of taps is timed as it is. Given paths, it would be exported again for those.
-    forms = {(spec.max_taps, spec.wrap) for spec in map(spec_of, detectors or ()) if spec}
-    if not taps and len(forms) == 1 and (form := forms.pop())[0]:
-        taps, wrap = [form[0]], [form[1]]
-    links = [
-        Link(
-            modulation=modulation,
-            snr_db=snr,
-            antennas=each,
-            delay_bins=m,
-            doppler_bins=n,
-            paths=count,
-            **settings,
-        )
-        for (m, n), snr, count, settings, each in product(
-            grid, snrs, paths, _tap_forms(taps, wrap), antennas
-        )
-    ]
+    if data is not None:
+        simulated = {"paths": paths, "taps": taps, "wrap": wrap, "antennas": antennas}
+        links = data_links(data, grid, [modulation], snrs, **simulated)
+    else:
+        # A user's graph of taps is timed as it is. For paths, it would be exported again.
+        forms = {(spec.max_taps, spec.wrap) for spec in map(spec_of, detectors or ()) if spec}
+        if not taps and len(forms) == 1 and (form := forms.pop())[0]:
+            taps, wrap = [form[0]], [form[1]]
+        links = [
+            Link(
+                modulation=modulation,
+                snr_db=snr,
+                antennas=each,
+                delay_bins=m,
+                doppler_bins=n,
+                paths=count,
+                **settings,
+            )
+            for (m, n), snr, count, settings, each in product(
+                grid, snrs, paths, _tap_forms(taps, wrap), antennas
+            )
+        ]
     backends = ["all", *(["openvino"] if find_spec("openvino") else [])]
     names = list(
         detectors

@@ -1,11 +1,13 @@
 """Checkpoints: safetensors files that hold weights, the recipe and how far it got."""
 
+import dataclasses
 import json
 from dataclasses import dataclass, field
+from typing import Any
 
 import safetensors
 import safetensors.torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_runtime import OtfsError
 from otfs_runtime._errors import check_version
@@ -16,65 +18,120 @@ from ._models import UnrolledDetector, build_model
 from ._recipe import Recipe
 from ._shipped import find
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY, _OPTIMIZER = "otfs-deploy", "optimizer."
 
 
 @dataclass(frozen=True)
-class Checkpoint:
-    """A model after `step` steps of `recipe`. Only an unfinished run keeps its optimizer state."""
+class Record:
+    """What a run has seen so far.
 
-    model: UnrolledDetector
+    Attributes:
+        history: the step, loss and validation BER at the start and at each checkpoint.
+        trials: for the detector "before", "after" and with its "GNN off", the bit errors of each
+            held-out frame at each SNR, and under "bits" those frames' sizes.
+        cycle_start: the step at which the learning rate last began to warm up.
+        data_digest: tells the channels of the recipe's file from any others.
+    """
+
+    history: list[dict[str, Any]] = field(default_factory=list)
+    trials: dict[str, list[list[int]]] = field(default_factory=dict)
+    cycle_start: int = 0
+    data_digest: str | None = None
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """A checkpoint's contents. Only an unfinished run keeps its optimizer state.
+
+    Attributes:
+        network: the class of a user's own network, or None for the model of `recipe.model`.
+    """
+
+    weights: dict[str, Tensor]
     recipe: Recipe
     step: int
     optimizer: dict[str, Tensor] = field(default_factory=dict)
+    record: Record = field(default_factory=Record)
+    network: str | None = None
 
     def save(self, path: StrPath) -> None:
-        tensors = dict(self.model.state_dict())
-        tensors |= {_OPTIMIZER + name: value for name, value in self.optimizer.items()}
+        tensors = self.weights | {_OPTIMIZER + name: each for name, each in self.optimizer.items()}
         header = {
-            "version": self.recipe._format_version,
+            "version": FORMAT_VERSION if self.network else self.recipe._format_version,
             "recipe": self.recipe._stored(),
             "step": self.step,
+            "record": dataclasses.asdict(self.record),
+            "network": self.network,
         }
-        on_host = {name: value.cpu().contiguous() for name, value in tensors.items()}
+        # The copies part any weights that a network shares, which the format cannot hold.
+        on_host = {name: value.cpu().contiguous().clone() for name, value in tensors.items()}
         write_atomically(path, safetensors.torch.save(on_host, {_KEY: json.dumps(header)}))
 
     @classmethod
-    def load(cls, source: StrPath) -> "Checkpoint":
-        """Load a shipped name or a checkpoint file."""
+    def read(cls, source: StrPath) -> "SavedRun":
+        """Read a shipped name or a checkpoint file."""
         path = find(source, ".safetensors")
-        if path.stat().st_size > MAX_MODEL_BYTES:
-            raise OtfsError(f"model: {path} is larger than {MAX_MODEL_BYTES >> 20} MiB")
         try:
             with safetensors.safe_open(path, framework="pt") as file:
                 header = json.loads((file.metadata() or {})[_KEY])
+                check_version(f"model: {path}", header["version"], FORMAT_VERSION)
+                network = header.get("network")
+                if not network and path.stat().st_size > MAX_MODEL_BYTES:
+                    raise OtfsError(f"model: {path} is larger than {MAX_MODEL_BYTES >> 20} MiB")
                 tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-            check_version(f"model: {path}", header["version"], FORMAT_VERSION)
             recipe, step = Recipe.from_dict(header["recipe"]), int(header["step"])
-            model = build_model(recipe.model)
-            model.load_state_dict(
-                {k: v for k, v in tensors.items() if not k.startswith(_OPTIMIZER)}
-            )
+            record = Record(**header.get("record", {}))
         except OtfsError:
             raise
-        except (
-            safetensors.SafetensorError,
-            OSError,
-            LookupError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as error:
+        except (safetensors.SafetensorError, OSError, LookupError, TypeError, ValueError) as error:
             raise OtfsError(
                 f"model: {path} is truncated or is not an otfs-deploy checkpoint "
                 f"({type(error).__name__}: {error})"
             ) from error
-        if not all(value.isfinite().all() for value in tensors.values()):
+        if not network and not all(value.isfinite().all() for value in tensors.values()):
             raise OtfsError(f"model: {path} holds NaN or infinity")
         optimizer = {
-            name.removeprefix(_OPTIMIZER): value
-            for name, value in tensors.items()
+            name.removeprefix(_OPTIMIZER): tensors.pop(name)
+            for name in list(tensors)
             if name.startswith(_OPTIMIZER)
         }
-        return cls(model.eval(), recipe, step, optimizer)
+        return cls(tensors, recipe, step, optimizer, record, network)
+
+    def load_into(self, module: nn.Module, source: StrPath) -> None:
+        """`module` is left as it was unless all the weights fit it."""
+        ours, theirs = (
+            {name: value.shape for name, value in each.items()}
+            for each in (module.state_dict(), self.weights)
+        )
+        if odd := sorted(name for name, _ in ours.items() ^ theirs.items()):
+            raise OtfsError(
+                f"model: the weights in {source} do not fit {type(module).__name__}; they differ "
+                f"in {odd[0]}"
+            )
+        module.load_state_dict(self.weights)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A model of ours after `step` steps of `recipe`."""
+
+    model: UnrolledDetector
+    recipe: Recipe
+    step: int
+
+    def save(self, path: StrPath) -> None:
+        SavedRun(dict(self.model.state_dict()), self.recipe, self.step).save(path)
+
+    @classmethod
+    def load(cls, source: StrPath) -> "Checkpoint":
+        """Load a shipped name or a checkpoint file."""
+        saved = SavedRun.read(source)
+        if saved.network:
+            raise OtfsError(
+                f"model: {source} holds the weights of your own network, {saved.network}, and not "
+                "its code; give that module to otfs_deploy.train or otfs_deploy.export in Python"
+            )
+        model = build_model(saved.recipe.model)
+        saved.load_into(model, source)
+        return cls(model.eval(), saved.recipe, saved.step)

@@ -11,7 +11,8 @@ from otfs_runtime._errors import check_choice, check_count, check_keys, check_nu
 from otfs_runtime._signal import FADING_PROFILES, LINK_GUARDS, MAX_PATHS, PROFILES, check_grid
 
 LOSSES = ("cross-entropy", "l2")
-# Stored recipes leave these out at their defaults, so that such files remain of format version 1.
+# Stored recipes leave these out at their defaults, so that such files keep an older format version.
+_SINCE_VERSION_3 = ("data", "held_out_share")
 _SINCE_VERSION_2 = (
     "guards",
     "antennas",
@@ -57,10 +58,15 @@ class Recipe:
     delay_spread_ns: tuple[float, float] = (30.0, 300.0)
     carrier_hz: float = 4e9
     subcarrier_spacing: float = 30e3
+    data: str | None = None
+    held_out_share: float = 0.2
 
     def __post_init__(self) -> None:
         if self.init is not None and not isinstance(self.init, str):
             raise OtfsError(f"init: must be a shipped name or a path, got {self.init!r}")
+        if self.data is not None and not isinstance(self.data, str):
+            raise OtfsError(f"data: must be a file's name, got {self.data!r}")
+        check_number("held_out_share", self.held_out_share, 0.001, 0.9)
         if self.model.rounds == 0 and self.model.family == "amp-gnn":
             raise OtfsError("rounds: amp-gnn with no GNN rounds has nothing to train")
         if self.model.precision != "fp32":
@@ -114,7 +120,7 @@ class Recipe:
             check_choice("guards", guard, LINK_GUARDS)
         if self.prior_share:
             self.model._check_takes("a prior")
-        for profile, weight in self.profiles.items():
+        for profile, weight in () if self.data else self.profiles.items():
             check_choice("profiles", profile, PROFILES)
             check_number(f"profiles.{profile}", weight, 1e-9, 1e9)
             for grid, guard in product((self.grid, *self.other_grids), self.guards):
@@ -137,6 +143,7 @@ class Recipe:
             delay_bins=delay_bins,
             doppler_bins=doppler_bins,
             paths=paths,
+            max_delay=min(Link.max_delay, (self.model.max_taps or delay_bins) - 1),
             profile=profile,
             speed_kmh=self.speed_kmh[1],
             delay_spread_ns=self.delay_spread_ns[1],
@@ -153,11 +160,13 @@ class Recipe:
         return {
             key: value
             for key, value in values.items()
-            if key not in _SINCE_VERSION_2 or value != getattr(Recipe, key)
+            if key not in (*_SINCE_VERSION_2, *_SINCE_VERSION_3) or value != getattr(Recipe, key)
         }
 
     @property
     def _format_version(self) -> int:
+        if self._stored().keys() & _SINCE_VERSION_3:
+            return 3
         is_new = self._stored().keys() & _SINCE_VERSION_2 or self.profiles.keys() & FADING_PROFILES
         return 2 if is_new else self.model._format_version
 

@@ -40,6 +40,7 @@ def check_parity(
     frames: int | None = None,
     paths: int | None = None,
     snr_db: float | None = None,
+    data: StrPath | None = None,
     seed: int = 0,
     source: StrPath | None = None,
     save: StrPath | None = None,
@@ -49,6 +50,7 @@ def check_parity(
 
     Args:
         model: a shipped name, checkpoint, ONNX file or engine.
+        data: a file of channels, in place of simulated ones.
         source: an engine's ONNX file, if it does not lie beside it.
         save: an `.npz` file for the reference's inputs and outputs; see `check_saved_parity`.
         progress: show how far a long run is, on standard error.
@@ -71,12 +73,13 @@ def check_parity(
                 frames=frames,
                 paths=paths,
                 snr_db=snr_db,
+                data=data,
                 seed=seed,
                 progress=progress,
             )
     candidate, opened = Detector.load(model, backend), open_model(model)
     source = _source_of(opened, model, source) if isinstance(opened, EngineFile) else model
-    link = working_link(candidate.spec, paths, snr_db)
+    link = working_link(candidate.spec, paths, snr_db, data)
     if frames is None:
         frames = _INTERPRETED_FRAMES if backend == INTERPRETED else _FRAMES
     return _both_efforts(candidate, source, link, frames, seed, progress, save)

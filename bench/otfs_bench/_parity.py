@@ -7,12 +7,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from otfs_runtime import Detector, Link, ModelSpec
+from otfs_runtime import Detector, Link, ModelSpec, OtfsError
 from otfs_runtime._arrays import Array
 from otfs_runtime._errors import check_count
+from otfs_runtime._files import StrPath
 from otfs_runtime._model import batch_for
 from otfs_runtime._progress import progress_bar
 from otfs_runtime._signal import AnyChannel, gaussian_prior, tap_link_settings
+
+from ._data_link import data_links
 
 # The SNRs at which each modulation's BER is a few in a thousand on the paper's channel.
 WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "bpsk": 9.0}
@@ -23,15 +26,30 @@ _ADAPTIVE_BER = 0.02  # the share by which adaptive effort may add to the errors
 _SLACK_BITS = 3  # so that a short run does not fail on one bit
 
 
-def working_link(spec: ModelSpec, paths: int | None = None, snr_db: float | None = None) -> Link:
-    """The paper's channel as a model takes it, at an SNR where errors are few but not rare."""
-    usual_snr_db = WORKING_SNR_DB[spec.modulation] - round(15 * math.log10(spec.antennas))
+def working_link(
+    spec: ModelSpec,
+    paths: int | None = None,
+    snr_db: float | None = None,
+    data: StrPath | None = None,
+) -> Link:
+    """The paper's channel as a model takes it, or else the channels of the file `data`, at an SNR
+    where errors are few but not rare."""
+    if snr_db is None:
+        snr_db = WORKING_SNR_DB[spec.modulation] - round(15 * math.log10(spec.antennas))
+    if data is not None:
+        grid = (spec.delay_bins, spec.doppler_bins)
+        (link,) = data_links(data, [grid], [spec.modulation], [snr_db], paths=paths)
+        if link.antennas != spec.antennas:
+            raise OtfsError(
+                f"data: {data} has {link.antennas} antennas, and the model takes {spec.antennas}"
+            )
+        return link
     return Link(
         modulation=spec.modulation,
         delay_bins=spec.delay_bins,
         doppler_bins=spec.doppler_bins,
         paths=min(4, spec.max_paths, spec.max_taps or spec.delay_bins) if paths is None else paths,
-        snr_db=usual_snr_db if snr_db is None else snr_db,
+        snr_db=snr_db,
         antennas=spec.antennas,
         **(tap_link_settings(spec.max_taps, spec.wrap) if spec.max_taps else {}),
     )

@@ -20,7 +20,6 @@ from otfs_runtime._arrays import Array
 from otfs_runtime._errors import check_count, check_version, require
 from otfs_runtime._files import StrPath, check_writable, write_atomically
 from otfs_runtime._progress import progress_bar
-from otfs_runtime._signal import unused_settings
 
 from ._baselines.bound import GenieDetector
 from ._baselines.streams import stream_detector
@@ -239,7 +238,7 @@ def _restore(file: Path | None, states: list[_Progress]) -> None:
 def _rows(state: _Progress) -> list[Row]:
     link = state.point.link
     described = vars(link) | {"grid": f"{link.delay_bins}x{link.doppler_bins}"}
-    described |= dict.fromkeys(unused_settings(link.profile))
+    described |= dict.fromkeys(link._unused)
     ep = state.tallies.get("ep", Tally())
     rows = []
     for name in state.point.caps:

@@ -11,7 +11,7 @@ from otfs_runtime import OtfsError
 from otfs_runtime._files import check_writable
 from otfs_runtime._io import unwinding_on_signals
 
-from . import bench, detect, models, receive, simulate, transmit
+from . import bench, detect, models, receive, simulate, train, transmit
 from .clobbering import check_apart
 from .closed_pipes import as_broken_pipe
 
@@ -66,7 +66,7 @@ def _writable(_context: click.Context, _option: click.Parameter, path: str | Non
 
 
 _SIGNAL_COMMANDS = (detect.detect, receive.receive, transmit.transmit, simulate.simulate)
-for _command in (*models.COMMANDS, *_SIGNAL_COMMANDS, bench.bench):
+for _command in (train.train, *models.COMMANDS, *_SIGNAL_COMMANDS, bench.bench):
     main.add_command(_command)
     for _option in _command.params:
         if _option.name == "output" and _command is not models.check:  # its output is a folder

@@ -101,6 +101,14 @@ def _for_engines(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _for_data(settings: dict[str, Any]) -> dict[str, Any]:
+    """With --data, the file gives the channels, and the simulation's defaults fall away."""
+    source_of = click.get_current_context().get_parameter_source
+    simulated = ("grid", "profile", "paths", "csi_error_db", "guard", "wrap", "antennas")
+    unset = [name for name in simulated if source_of(name) == ParameterSource.DEFAULT]
+    return settings | dict.fromkeys(unset if settings["data"] is not None else ())
+
+
 _sweeping = options.together(
     click.option("--workers", type=options.COUNT, help="Local processes.  [default: one per core]"),
     click.option("--scheduler", help="A Dask scheduler's address, in place of local processes."),
@@ -121,6 +129,7 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
 )
 @click.option("--snr-db", type=options.Steps(), default="5:5:25", help="Es/N0.")
 @click.option("--modulation", type=options.Values(options.MODULATION), default="16qam")
+@options.data
 @click.option("--paths", type=_COUNTS, help="[default: 4]")
 @click.option("--csi-error-db", type=options.Values(click.FLOAT, blank=True), default="none")
 @click.option(
@@ -151,7 +160,7 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
 @_reporting()
 def ber(**settings: Any) -> Any:
     """Sweep the BER of several detectors on the same frames. A killed sweep resumes."""
-    return _runs().ber(**_for_engines(settings))
+    return _runs().ber(**_for_data(_for_engines(settings)))
 
 
 @bench.command()
@@ -224,6 +233,7 @@ def gpu(**settings: Any) -> Any:
 )
 @_modulation
 @click.option("--snr-db", type=options.Steps(), help="[default: 9, 12, 20 or 26, by modulation]")
+@options.data
 @click.option("--paths", type=_COUNTS, default="4")
 @click.option("--grid", type=options.Values(options.Grid()), default="64x16")
 @click.option("--taps", type=_COUNTS, help="Give the channel as this many taps, not as paths.")
@@ -244,7 +254,7 @@ def gpu(**settings: Any) -> Any:
 @_reporting()
 def latency(**settings: Any) -> Any:
     """Time detect, with all cases taking turns, and break the native kernel's time into stages."""
-    return _runs().latency(**_for_engines(settings))
+    return _runs().latency(**_for_data(_for_engines(settings)))
 
 
 @bench.command()

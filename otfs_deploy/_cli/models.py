@@ -1,4 +1,4 @@
-"""Commands about models: train, export, build, info, parity and check."""
+"""Commands about models: export, build, info, parity and check."""
 
 import os
 import shlex
@@ -17,7 +17,6 @@ from otfs_runtime import FrameFormat, OtfsError, backend_status
 from otfs_runtime._backends import BACKENDS, CAPABILITIES, DEFAULT_MAX_BATCH
 from otfs_runtime._files import check_output, check_writable
 from otfs_runtime._model import (
-    FAMILIES,
     FUSED,
     MAX_BATCH,
     PRECISIONS,
@@ -25,11 +24,10 @@ from otfs_runtime._model import (
     TARGETS,
     open_graph,
 )
-from otfs_runtime._signal import LINK_GUARDS, PROFILES, WRAPS
+from otfs_runtime._signal import WRAPS
 
 from .._describe import describe
 from .._extras import need_torch
-from .._recipe import LOSSES
 from . import options
 from .signal_options import check_rolloff, format_fields, format_options, guard
 
@@ -52,61 +50,6 @@ _engine_options = options.together(
         help=f"The engine's largest batch.  [default: {DEFAULT_MAX_BATCH}, or for fused 64 MB]",
     ),
 )
-_idi_taps = click.option(
-    "--idi-taps",
-    type=int,
-    help="amp-gnn: Doppler taps kept on each side; the paper has 5.  [default: all]",
-)
-
-
-@click.command()
-@click.argument("recipe", required=False)
-@click.option("--output", "-o", required=True, help="The checkpoint, FILE.safetensors.")
-@click.option("--family", type=click.Choice(FAMILIES), help="The architecture.")
-@click.option("--modulation", type=options.MODULATION, help="The constellation.")
-@click.option("--init", help="Fine-tune this shipped model or checkpoint.")
-@click.option("--steps", type=int, help="Optimiser steps.")
-@click.option("--batch", type=int, help="Frames per step.")
-@click.option("--learning-rate", type=float, help="Adam's peak rate.")
-@click.option("--loss", type=click.Choice(LOSSES), help="The paper's loss is l2.")
-@click.option("--snr-db", type=options.Span(), help="The range of received SNRs.")
-@click.option("--paths", type=options.Values(click.INT), help="Path counts to draw from.")
-@click.option(
-    "--profile",
-    "profiles",
-    type=options.Values(click.Choice(PROFILES)),
-    help="Channels to draw from, in equal shares.",
-)
-@click.option(
-    "--guard", "guards", type=options.Values(click.Choice(LINK_GUARDS)), help="Guards to draw from."
-)
-@click.option("--antennas", type=options.Values(click.INT), help="Antenna counts to draw from.")
-@click.option("--speed-kmh", type=options.Span(), help="The range of speeds on 3GPP profiles.")
-@click.option("--carrier-hz", type=float, help="The carrier of 3GPP profiles.")
-@click.option("--subcarrier-spacing", type=float, help="In Hz, for 3GPP profiles.")
-@click.option("--delay-spread-ns", type=options.Span(), help="The range for TDL profiles.")
-@click.option("--prior-share", type=float, help="The share of steps with a decoder's priors.")
-@click.option("--grid", type=options.Grid(), help="The grid to train on; the weights serve any.")
-@click.option("--iterations", type=int, help="The detector's outer iterations.")
-@_idi_taps
-@click.option("--checkpoint-every", type=int, help="Steps between checkpoints.")
-@click.option("--seed", type=int, help="Seeds the weights and the frames.")
-@click.option("--device", default="cpu", help="cpu, cuda or cuda:INDEX.")
-@click.option("--threads", type=options.THREADS, default=1, help="CPU threads.")
-@options.quiet
-def train(
-    recipe: str | None, output: str, device: str, threads: int, quiet: bool, **keys: Any
-) -> None:
-    """Train a detector on fresh frames. Repeat a killed command to resume it.
-
-    RECIPE is a TOML file or a shipped model's name; flags override its keys. Without one, the
-    recipe is that of --init, or of the shipped model for --family and --modulation.
-    """
-    model = {key: keys.pop(key) for key in ("family", "modulation", "iterations", "idi_taps")}
-    keys["profiles"] = keys["profiles"] and dict.fromkeys(keys["profiles"], 1.0)
-    loaded = otfs_deploy.load_recipe(recipe, model, **keys)
-    ber = otfs_deploy.train(loaded, output, device=device, threads=threads, progress=not quiet)
-    click.echo(f"wrote {output}; validation BER {ber:.2e}")
 
 
 @click.command()
@@ -120,7 +63,7 @@ def train(
 @click.option(
     "--iterations", type=int, help="Fewer are faster and make more errors.  [default: as trained]"
 )
-@_idi_taps
+@options.idi_taps
 @click.option(
     "--precision",
     type=click.Choice(PRECISIONS),
@@ -239,6 +182,7 @@ def info(model: str | None) -> None:
 )
 @click.option("--paths", type=int, help="Paths in each channel.  [default: 4]")
 @click.option("--snr-db", type=float, help="Es/N0.  [default: 9, 12, 20 or 26, by modulation]")
+@options.data
 @click.option("--source", help="An engine's ONNX file, if it is not beside it.")
 @click.option("--save", metavar="FILE.npz", help="Keep the reference's inputs and outputs.")
 @click.option("--reference", metavar="FILE.npz", help="Compare with a file from --save.")
@@ -294,4 +238,4 @@ def check(model: str, output: str | None, frames: int, require: tuple[str, ...])
         raise OtfsError("no back end works here")
 
 
-COMMANDS = (train, export, build, info, parity, check)
+COMMANDS = (export, build, info, parity, check)

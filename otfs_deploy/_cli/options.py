@@ -152,3 +152,11 @@ effort = click.option(
 )
 threads = click.option("--threads", type=THREADS, default=1, help="CPU threads for detection.")
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
+idi_taps = click.option(
+    "--idi-taps",
+    type=int,
+    help="amp-gnn: Doppler taps kept on each side; the paper has 5.  [default: all]",
+)
+data = click.option(
+    "--data", metavar="FILE", help="Draw the channels from this file of taps or paths."
+)

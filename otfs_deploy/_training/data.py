@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_runtime import Channel, Link, Qam, TapChannel
+from otfs_bench._channel_file import read_channels
+from otfs_bench._data_link import DataLink, data_link
+from otfs_runtime import Channel, Link, OtfsError, Qam, TapChannel
 from otfs_runtime._arrays import Array, complex_normal
 from otfs_runtime._signal import FADING_PROFILES, AnyChannel, gaussian_prior
 
@@ -54,25 +56,43 @@ def _real(values: Array, device: torch.device) -> Tensor:
 
 
 def training_batch(recipe: Recipe, step: int) -> Batch:
-    return _draw(recipe, np.random.default_rng([recipe.seed, _TRAINING, step]))
+    return _draw(recipe, _TRAINING, step)
 
 
 def validation_batches(recipe: Recipe) -> list[Batch]:
-    return list(_held_out(recipe, _VALIDATION, recipe.validation_frames))
+    return list(_batches(recipe, _VALIDATION, recipe.validation_frames))
 
 
 def calibration_batches(recipe: Recipe, frames: int) -> Iterator[Batch]:
-    return _held_out(recipe, _CALIBRATION, frames)
+    return _batches(recipe, _CALIBRATION, frames)
 
 
-def _held_out(recipe: Recipe, purpose: int, frames: int) -> Iterator[Batch]:
+def _batches(recipe: Recipe, purpose: int, frames: int) -> Iterator[Batch]:
     for index in range(math.ceil(frames / recipe.batch)):
-        yield _draw(recipe, np.random.default_rng([recipe.seed, purpose, index]))
+        yield _draw(recipe, purpose, index)
 
 
-def _draw(recipe: Recipe, rng: np.random.Generator) -> Batch:
+def file_links(recipe: Recipe) -> tuple[DataLink, DataLink]:
+    """The channels of `recipe.data` to train on, and those that are held out.
+
+    Neighbours in a measurement are alike, so those held out are the file's last, and no random few.
+    """
+    assert recipe.data is not None
+    file = read_channels(recipe.data, recipe.grid)
+    if file.count < 2:
+        raise OtfsError(
+            f"data: {recipe.data} holds one channel; training needs at least two, since it holds "
+            "some out"
+        )
+    cut = min(max(round(file.count * (1 - recipe.held_out_share)), 1), file.count - 1)
+    whole = data_link(file, modulation=recipe.model.modulation)
+    return whole.only(range(cut)), whole.only(range(cut, file.count))
+
+
+def _draw(recipe: Recipe, purpose: int, index: int) -> Batch:
+    rng = np.random.default_rng([recipe.seed, purpose, index])
     qam, grid = Qam(recipe.model.modulation), recipe.grid
-    if recipe.other_grids and rng.random() < recipe.other_grid_share:
+    if recipe.other_grids and not recipe.data and rng.random() < recipe.other_grid_share:
         grid = recipe.other_grids[rng.integers(len(recipe.other_grids))]
     delay_bins, doppler_bins = grid
     count = max(1, recipe.batch * math.prod(recipe.grid) // math.prod(grid))
@@ -82,12 +102,12 @@ def _draw(recipe: Recipe, rng: np.random.Generator) -> Batch:
         mask[frame, :, : rng.integers(1, max(2, delay_bins // 3))] = False
     bits = rng.integers(0, 2, (*shape, qam.bits_per_symbol), dtype=np.uint8)
     # One kind of link serves the batch, which saves padding.
-    link = _link(recipe, grid, rng)
+    link = file_links(recipe)[purpose == _VALIDATION] if recipe.data else _link(recipe, grid, rng)
     if link._mask is not None:
         mask &= link._mask
     symbols = qam.modulate(bits) * mask
     channel: AnyChannel
-    if link.profile in FADING_PROFILES:
+    if recipe.data or link.profile in FADING_PROFILES:
         channel, hard = link.draw_channel(count, rng), False
     else:
         paths = _paths(recipe, link, rng, count)

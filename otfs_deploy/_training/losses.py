@@ -1,12 +1,15 @@
 """Training losses over a model's iterations."""
 
 from collections.abc import Iterator
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._models import UnrolledDetector
 from .._models.frame import Frame
+from .data import Batch
 
 _ENTROPY_FLOOR = 0.02
 _FRAME_GRADIENT_LIMIT = 0.4
@@ -28,8 +31,30 @@ def cross_entropy(model: UnrolledDetector, frame: Frame, sent: Tensor) -> Tensor
     entropy = -(last.exp() * last * share).sum((1, 2, 3))
     # One frame that diverged, with a loss in the hundreds, must not set the whole batch's gradient.
     bounded = torch.where(losses > 1, 1 + losses.clamp(min=1).log(), losses)
-    by_frame = (by_iteration / by_iteration.sum()) @ bounded
-    return (by_frame / (entropy + _ENTROPY_FLOOR).sqrt()).mean()
+    return _balanced((by_iteration / by_iteration.sum()) @ bounded, entropy)
+
+
+def of_outputs(kind: str, llr: Tensor, symbols: Tensor, batch: Batch) -> Tensor:
+    """The loss of a network that shows only its outputs. Beside the cross-entropy it has the
+    symbols' squared error, since the receiver uses those too."""
+    bits, sent, mask = (
+        torch.tensor(each, dtype=llr.dtype, device=llr.device)
+        for each in (batch.bits, np.stack([batch.symbols.real, batch.symbols.imag], -1), batch.mask)
+    )
+
+    def per_symbol(values: Tensor) -> Tensor:
+        return (values.sum(-1) * mask).sum((1, 2)) / mask.sum((1, 2))
+
+    squared_error = per_symbol((symbols - sent) ** 2)
+    if kind == "l2":
+        return squared_error.mean()
+    misfit = partial(torch.nn.functional.binary_cross_entropy_with_logits, -llr, reduction="none")
+    entropy = per_symbol(misfit((-llr).sigmoid())).detach()
+    return _balanced(per_symbol(misfit(bits)) + squared_error, entropy)
+
+
+def _balanced(losses: Tensor, entropy: Tensor) -> Tensor:
+    return (losses / (entropy + _ENTROPY_FLOOR).sqrt()).mean()
 
 
 def l2(model: UnrolledDetector, frame: Frame, sent: Tensor) -> Tensor:

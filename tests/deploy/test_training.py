@@ -16,7 +16,8 @@ from otfs_deploy._torch_backend import as_detector
 from otfs_runtime import Channel, Link, OtfsError
 from support import COMMAND, FAMILIES, FIXTURES, errors
 
-TINY = ("--grid", "12x8", "--batch", "2", "--iterations", "2", "--paths", "2,3", "--quiet")
+BRIEF = ("--validation-frames", "8", "--quiet")
+TINY = ("--grid", "12x8", "--batch", "2", "--iterations", "2", "--paths", "2,3", *BRIEF)
 RECIPE = 'steps = 7\nsnr_db = [10, 20]  # ±\n\n[model]\nfamily = "amp-gnn"\nmodulation = "qpsk"\n'
 
 
@@ -38,6 +39,7 @@ def test_training_lowers_the_ber(cli, loss):
         "18:22",
         "--loss",
         loss,
+        *BRIEF,
     )
     cli("train", "-o", "start.safetensors", "--steps", 1, "--learning-rate", 1e-9, *flags)
     assert "validation BER" in cli(
@@ -97,7 +99,8 @@ def test_a_killed_run_resumes_to_the_same_weights(cli):
 def test_another_runs_file_is_left_alone(cli):
     cli("train", "-o", "a.safetensors", "--steps", 2, *TINY)
     before = Path("a.safetensors").read_bytes()
-    assert "another steps" in cli("train", "-o", "a.safetensors", "--steps", 3, *TINY, status=1)
+    for change, message in [((1,), "another steps"), ((3, "--seed", 9), "another seed, steps")]:
+        assert message in cli("train", "-o", "a.safetensors", "--steps", *change, *TINY, status=1)
     assert Path("a.safetensors").read_bytes() == before
 
 
@@ -199,7 +202,7 @@ def test_unusable_checkpoints(tmp_path):
     for content, message in [
         (whole[:-4], "truncated"),
         (safetensors.torch.save(tensors), "not an otfs-deploy checkpoint"),
-        (safetensors.torch.save(tensors, {"otfs-deploy": json.dumps({"version": 3})}), "upgrade"),
+        (safetensors.torch.save(tensors, {"otfs-deploy": json.dumps({"version": 4})}), "upgrade"),
         (whole[:-4] + np.float32("nan").tobytes(), "NaN"),
     ]:
         path.write_bytes(content)

@@ -7,6 +7,7 @@ from otfs_runtime._files import StrPath, atomic_path, check_output
 from .._report import Report
 from .bars import latency_bars, operation_bars
 from .curves import ber_curves, paper_curves
+from .history import training_curves
 
 # A report is drawn by the first of these tables that it has.
 _DRAWERS = {
@@ -14,6 +15,7 @@ _DRAWERS = {
     "ber": ber_curves,
     "latency": latency_bars,
     "graph": operation_bars,
+    "history": training_curves,
 }
 _STYLE = {
     "text.parse_math": False,  # detectors may be named by files, whose dollar signs are text
@@ -33,7 +35,7 @@ def check_plot(path: StrPath) -> None:
 
 
 def plot(report: Report, path: StrPath) -> None:
-    """Draw the report's BER curves, its latencies or its operation counts."""
+    """Draw the report's BER curves, latencies, operation counts or training history."""
     check_plot(path)
     import matplotlib.style
     from matplotlib.figure import Figure

@@ -1,5 +1,6 @@
 """Users' frame files and recordings."""
 
+from .containers.variables import Variables
 from .recordings.opening import RAW_CHOICES, Recording, open_recording, split_name
 from .recordings.preambles import read_preamble
 from .recordings.tuning import Tuning, describe_rates, tune
@@ -27,6 +28,7 @@ __all__ = [
     "Recording",
     "StopSignals",
     "Tuning",
+    "Variables",
     "describe_rates",
     "detect_file",
     "is_recording_name",

@@ -110,7 +110,6 @@ class Link:
         check_number("snr_db", self.snr_db, -100, 300)
         check_count("max_delay", self.max_delay, 0, 2**20)
         check_count("max_doppler", self.max_doppler, 0, 2**20)
-        check_choice("profile", self.profile, PROFILES)
         if self.csi_error_db is not None:
             check_number("csi_error_db", self.csi_error_db, -300, 100)
         if self.idi_taps is not None:
@@ -123,14 +122,13 @@ class Link:
         check_number("subcarrier_spacing", self.subcarrier_spacing, 1e-3, 1e9)
         if self.idi_taps is not None and self._has_taps:
             raise OtfsError("idi_taps: applies to paths with one prefix per frame")
-        self._check_fading() if self._fading else self._check_paths()
+        self._check_profile()
 
     def simulate(self, frames: int, seed: int | np.random.Generator = 0) -> Frames:
         """Draw `frames` frames. One seed gives the same bits, paths and noise shape at any SNR."""
         rng, qam, mask = _generator(seed), Qam(self.modulation), self._mask
         check_count("frames", frames, 0, 2**31)
-        paths = None if self._fading else self._draw_paths(frames, rng)
-        channel = self._draw_fading(frames, rng) if paths is None else self._guarded(paths)
+        channel, paths = self._draw(frames, rng)
         shape = (frames, self.doppler_bins, self.delay_bins, qam.bits_per_symbol)
         bits = rng.integers(0, 2, shape, dtype=np.uint8)
         symbols = qam.modulate(bits)
@@ -155,10 +153,18 @@ class Link:
         """Draw a channel for each frame: a `Channel` for paths with one prefix per frame, and a
         `TapChannel` otherwise."""
         check_count("frames", frames, 0, 2**31)
-        rng = _generator(seed)
+        return self._draw(frames, _generator(seed))[0]
+
+    def _draw(self, frames: int, rng: np.random.Generator) -> tuple[AnyChannel, Channel | None]:
+        """The channels, and any paths that they were made from."""
         if self._fading:
-            return self._draw_fading(frames, rng)
-        return self._guarded(self._draw_paths(frames, rng))
+            return self._draw_fading(frames, rng), None
+        paths = self._draw_paths(frames, rng)
+        return self._guarded(paths), paths
+
+    @property
+    def _unused(self) -> tuple[str, ...]:
+        return unused_settings(self.profile)
 
     @property
     def _fading(self) -> Fading | None:
@@ -187,6 +193,10 @@ class Link:
     def _mask(self) -> Array | None:
         grid = (self.delay_bins, self.doppler_bins)
         return self._guard.data_mask(grid) if self.guard == "slot-zp" else None
+
+    def _check_profile(self) -> None:
+        check_choice("profile", self.profile, PROFILES)
+        self._check_fading() if self._fading else self._check_paths()
 
     def _check_paths(self) -> None:
         delay_span, doppler_span = self._spans()
