@@ -31,13 +31,14 @@ class Record:
         trials: for the detector "before", "after" and with its "GNN off", the bit errors of each
             held-out frame at each SNR, and under "bits" those frames' sizes.
         cycle_start: the step at which the learning rate last began to warm up.
-        data_digest: tells the channels of the recipe's file from any others.
+        data: how many channels of the recipe's file are "trained" on and "held_out", and a
+            "digest" that tells them from any others.
     """
 
     history: list[dict[str, Any]] = field(default_factory=list)
     trials: dict[str, list[list[int]]] = field(default_factory=dict)
     cycle_start: int = 0
-    data_digest: str | None = None
+    data: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

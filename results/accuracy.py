@@ -166,6 +166,26 @@ def soft_input(read: Read) -> str:
     )
 
 
+def tuning(read: Read) -> str:
+    """Each cell has the BER, and its ratio to that of the shipped model with all its iterations."""
+    rows = read("tuning").rows("tuning")
+    most = max(row["iterations"] for row in rows)
+
+    def cell(found: list[Row]) -> str:
+        (row,) = found
+        same = {key: row[key] for key in ("profile", "snr_db")}
+        shipped = one(rows, detector="shipped", iterations=most, **same)
+        return f"{rate(row)} ({row['bit_errors'] / shipped['bit_errors']:.2f})"
+
+    return pivot(
+        rows,
+        ["Channels", "Iterations"],
+        lambda row: [f"`{row['profile'].removesuffix('.npz')}`", row["iterations"]],
+        lambda row: f"{row['detector'].capitalize()}, {_snr(row)}",
+        cell,
+    )
+
+
 def delays_between_samples(read: Read) -> str:
     return pivot(
         read("delays-between-samples").rows("printed"),
@@ -210,6 +230,7 @@ TABLES: dict[str, Drawer] = {
     "tiny-grid": tiny_grid,
     "llrs": llrs,
     "soft-input": soft_input,
+    "tuning": tuning,
     "delays-between-samples": delays_between_samples,
     "parity": parity,
 }

@@ -11,10 +11,10 @@ import numpy as np
 
 from otfs_runtime import Channel, OtfsError, TapChannel
 from otfs_runtime._arrays import Array, finite
-from otfs_runtime._errors import check_count, check_number
+from otfs_runtime._errors import check_choice, check_count, check_number
 from otfs_runtime._files import StrPath
 from otfs_runtime._io import Variables
-from otfs_runtime._signal import MAX_ANTENNAS, MAX_PATHS, AnyChannel, Guard, as_grid
+from otfs_runtime._signal import MAX_ANTENNAS, MAX_PATHS, WRAPS, AnyChannel, Guard, as_grid
 
 Grid = tuple[int, int]
 
@@ -141,17 +141,21 @@ def read_channels(path: StrPath, grid: Grid | None = None, usual: Grid = (64, 16
         raise OtfsError(f"data: {path}: {cause}") from error
 
 
-@functools.lru_cache(maxsize=2)
-def _read(path: Path, asked: Grid | None, usual: Grid, _version: object) -> ChannelFile:
-    variables = Variables(path)
+@functools.lru_cache(maxsize=1)
+def _variables(path: Path, _version: object) -> Variables:
+    return Variables(path)
+
+
+@functools.lru_cache(maxsize=4)
+def _read(path: Path, asked: Grid | None, usual: Grid, version: object) -> ChannelFile:
+    variables = _variables(path, version)
     own = _stated_grid(variables)
     if own and asked and own != asked:
         raise OtfsError("its channels are for a {}x{} grid, not {}x{}".format(*own, *asked))
     grid = own or asked or usual
-    wrap = next(iter(variables.texts("wrap")), "frame").strip()
-    if wrap not in ("frame", "slot"):
-        raise OtfsError(f"wrap: must be 'frame' or 'slot', got {wrap!r}")
-    is_paths = "taps" not in variables.arrays and variables.candidates("delays")
+    wrap = str(variables.scalar("wrap")) if _name(variables, "wrap") else "frame"
+    check_choice("wrap", wrap, WRAPS)
+    is_paths = "taps" not in variables.arrays and _name(variables, "delays")
     stored = _paths(variables, grid, wrap) if is_paths else _taps(variables, own, wrap)
 
     energies = stored.energies()
@@ -172,9 +176,9 @@ def _read(path: Path, asked: Grid | None, usual: Grid, _version: object) -> Chan
 
 
 def _name(variables: Variables, role: str) -> str | None:
-    if unreadable := variables.unreadable(role):
-        raise OtfsError(unreadable[0])
     found = variables.candidates(role)
+    if not found and (unreadable := variables.unreadable(role)):
+        raise OtfsError(unreadable[0])
     if len(found) > 1 and found[0] != role:
         raise OtfsError(f"{' and '.join(found)} could each be the {role}; name that one {role}")
     return found[0] if found else None
@@ -216,10 +220,12 @@ def _taps(variables: Variables, grid: Grid | None, wrap: str) -> _Taps:
         taps = taps[None] if shape[1] == samples else taps[..., None]
     if taps.ndim not in (3, 4) or taps.shape[-1] not in (1, samples) or taps.shape[-2] > grid[0]:
         advice = "leave out the guards, and check M and N"
-        if samples in shape[:-1]:
-            advice = "put the axes in that order"
-        elif taps.ndim == 7:
+        if taps.ndim == 7:
             advice = "for Sionna's h_time, save the taps and wrap of TapChannel.from_sionna"
+        elif shape[-2:] == [samples, 2]:
+            advice = "save them as complex numbers"
+        elif samples in shape[:-1]:
+            advice = "put the axes in that order"
         raise OtfsError(
             f"taps: must be [B, L, N·M], or [B, A, L, N·M] with antennas, with N·M = {samples} "
             f"and L at most M = {grid[0]}; got {shape}; {advice}"
@@ -242,6 +248,7 @@ def _paths(variables: Variables, grid: Grid, wrap: str) -> _Paths:
             f"has no dopplers, and {', '.join(unknown)} has no known name; save dopplers, as "
             "zeros if nothing moves"
         )
+    arrays.setdefault("dopplers", 0 * arrays["delays"])
     gains, delays, dopplers = _path_axes(arrays, variables.from_matlab)
     # A path with no gain only pads its channel, whatever its delay. Sionna RT gives those −1.
     delays, dopplers = np.where(gains, delays, 0), np.where(gains, dopplers, 0)
@@ -291,7 +298,7 @@ def _path_axes(arrays: dict[str, Array], from_matlab: bool) -> list[Array]:
         )
     others = [each[:, None] if each.ndim < gains.ndim else each for each in others]
     try:
-        whole = [np.broadcast_to(each, gains.shape) for each in (gains, *others, 0.0)[:3]]
+        whole = [np.broadcast_to(each, gains.shape) for each in (gains, *others)]
     except ValueError as error:
         raise misfit from error
     return [each[:, 0] if each.ndim == 3 and each.shape[1] == 1 else each for each in whole]

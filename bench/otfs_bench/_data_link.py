@@ -30,7 +30,8 @@ class DataLink(Link):
         """The file has been checked."""
 
     def _draw(self, frames: int, rng: np.random.Generator) -> tuple[AnyChannel, None]:
-        return self.file.pick(np.resize(rng.permutation(self.part), frames)), None
+        distinct = rng.choice(len(self.part), min(frames, len(self.part)), replace=False)
+        return self.file.pick(self.part.start + np.resize(distinct, frames)), None
 
     @property
     def _fading(self) -> None:

@@ -15,10 +15,11 @@ from otfs_runtime import Detector, Frames, Link
 from otfs_runtime._errors import check_count, check_number, require
 from otfs_runtime._progress import tracked
 
+from ._data_link import DataLink
 from ._report import Row, Table
 
 SUBCARRIER_SPACING = 30e3
-_SETTINGS = ("grid", "snr_db", "paths", "taps", "wrap", "antennas", "batch", "threads")
+_SETTINGS = ("data", "grid", "snr_db", "paths", "taps", "wrap", "antennas", "batch", "threads")
 _TURN_S = 0.05
 # Adaptive effort makes the time depend on the frame, so a longer run draws more of them.
 _POOL_VALUES_A_SECOND = 1 << 20
@@ -146,7 +147,9 @@ def _row(timer: _Timer) -> Row:
 
 def channel_columns(link: Link) -> Row:
     taps = {"taps": link._tap_count, "wrap": link._guard.wrap} if link._has_taps else {}
-    return {"snr_db": link.snr_db, "paths": link.paths, "antennas": link.antennas} | taps
+    paths = {} if "paths" in link._unused else {"paths": link.paths}
+    data = {"data": link.profile} if isinstance(link, DataLink) else {}
+    return data | {"snr_db": link.snr_db} | paths | {"antennas": link.antennas} | taps
 
 
 def _peak_mb(case: Case, open_case: OpenCase, seed: int) -> float | None:

@@ -125,12 +125,16 @@ def _device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def _data_digest(learner: Learner) -> str | None:
-    return file_links(learner.frames)[0].file.digest if learner.frames.data else None
+def _data_facts(recipe: Recipe) -> dict[str, object] | None:
+    if recipe.data is None:
+        return None
+    trained, held_out = file_links(recipe)
+    counts = {"trained": len(trained.part), "held_out": len(held_out.part)}
+    return counts | {"digest": trained.file.digest}
 
 
 def _begin(learner: Learner, recipe: Recipe) -> SavedRun:
-    record = Record(data_digest=_data_digest(learner))
+    record = Record(data=_data_facts(learner.frames))
     if recipe.init is not None:
         learner.start_from(recipe.init)
     record.trials.update(trials.trial(learner.frames, {trials.BEFORE: learner}))
@@ -149,7 +153,7 @@ def _resume(learner: Learner, recipe: Recipe, output: StrPath) -> SavedRun:
             f"output: {output} holds a run with another {', '.join(changed)}; repeat its settings "
             "to resume it, or choose another file (with --init to start from its weights)"
         )
-    if run.record.data_digest != _data_digest(learner):
+    if run.record.data != _data_facts(learner.frames):
         raise OtfsError(
             f"output: {output} holds a run on other channels than {recipe.data} has now; choose "
             "another file (with --init to start from its weights)"

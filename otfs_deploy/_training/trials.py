@@ -1,6 +1,7 @@
 """How a run turned out: errors on held-out frames, and the report that shows them."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterable
 
@@ -8,8 +9,8 @@ import numpy as np
 import torch
 
 from otfs_bench import Report, Table
+from otfs_bench._report import Row
 from otfs_runtime import AccuracyWarning
-from otfs_runtime._arrays import Array
 from otfs_runtime._files import StrPath
 
 from .._checkpoint import SavedRun
@@ -66,12 +67,11 @@ def _snrs_where_more(run: SavedRun, first: str, second: str) -> dict[float, tupl
     """
     trials, found = run.record.trials, {}
     if first in trials and second in trials:
-        for snr_db, *pair in zip(
-            trial_snrs(run.recipe), trials[first], trials[second], strict=True
-        ):
-            excess: Array = np.subtract(*pair, dtype=float)
-            if excess.sum() > max(2 * float(np.linalg.norm(excess)), _LEAST_CHANGE * sum(pair[1])):
-                found[snr_db] = sum(pair[0]), sum(pair[1])
+        counts = zip(trial_snrs(run.recipe), trials[first], trials[second], strict=True)
+        for snr_db, ours, theirs in counts:
+            excess = np.subtract(ours, theirs)
+            if excess.sum() > max(2 * math.hypot(*excess), _LEAST_CHANGE * sum(theirs)):
+                found[snr_db] = sum(ours), sum(theirs)
     return found
 
 
@@ -95,29 +95,29 @@ def training_report(checkpoint: StrPath) -> Report:
     and after training, and is there once the run has finished.
     """
     run = SavedRun.read(checkpoint)
-    trials, tables = run.record.trials, [Table("history", "Training", run.record.history)]
-    if AFTER in trials:
-        rows = [
-            {"snr_db": snr_db, "frames": len(bits), "bits": sum(bits)}
-            | {
-                key: value
-                for name in (BEFORE, AFTER, GNN_OFF)
-                if name in trials
-                for key, value in _columns(name, sum(trials[name][index]), sum(bits)).items()
-            }
-            for index, (snr_db, bits) in enumerate(
-                zip(trial_snrs(run.recipe), trials[BITS], strict=True)
-            )
-        ]
-        shown = ["snr_db", "frames", *(k for k in rows[0] if k.startswith("BER"))]
-        what = f"the held-out channels of {run.recipe.data}" if run.recipe.data else "new frames"
-        is_same = BEFORE in trials and not _snrs_where_more(run, BEFORE, AFTER)
-        note = "Training gained nothing that these frames can show." * is_same
-        tables.append(Table("held_out", f"BER on {what}", rows, shown, note))
-    return Report([table for table in tables if table.rows], run.recipe.seed)
+    tables = [Table("history", "Training", run.record.history)] if run.record.history else []
+    return Report(
+        tables + ([_held_out(run)] if AFTER in run.record.trials else []), run.recipe.seed
+    )
 
 
-def _columns(name: str, errors: int, bits: int) -> dict[str, object]:
-    """With no errors, the BER is shown as its 95% bound."""
-    shown = f"{errors / bits:.2e}" if errors else f"< {3 / bits:.0e}"
-    return {f"BER {name}": shown, f"errors_{name.lower().replace(' ', '_')}": errors}
+def _held_out(run: SavedRun) -> Table:
+    trials, data, rows = run.record.trials, run.record.data, []
+    names = [name for name in (BEFORE, AFTER, GNN_OFF) if name in trials]
+    for index, snr_db in enumerate(trial_snrs(run.recipe)):
+        bits = sum(trials[BITS][index])
+        row: Row = {"snr_db": snr_db, "frames": len(trials[BITS][index]), "bits": bits}
+        for name in names:
+            errors = sum(trials[name][index])
+            row[f"errors_{name.lower().replace(' ', '_')}"] = errors
+            row[f"BER {name}"] = f"{errors / bits:.2e}" if errors else f"< {3 / bits:.0e}"
+        rows.append(row)
+    title = "BER on new frames"
+    if data:
+        title = (
+            f"BER on the {data['held_out']} held-out channels of {run.recipe.data}, after training "
+            f"on the other {data['trained']}"
+        )
+    is_no_better = BEFORE in trials and not _snrs_where_more(run, BEFORE, AFTER)
+    note = "Training gained nothing that these frames can show." * is_no_better
+    return Table("held_out", title, rows, ["snr_db", "frames", *(f"BER {k}" for k in names)], note)

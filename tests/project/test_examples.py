@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
+from otfs_bench import Report
 from otfs_runtime import Transmitter
 from otfs_runtime._model.loading import open_graph
 from support import ROOT, run
@@ -45,3 +46,14 @@ def test_sionna_tdl():
         line for line in example("sionna_tdl", 10).splitlines() if "300 ns | 500 | 8 | 30" in line
     )
     assert float(row.split("|")[7].strip("< ")) < 5e-4
+
+
+@with_sionna
+@pytest.mark.slow
+def test_sionna_cdl(cli):
+    example("sionna_cdl", "cdl.npz", 5)
+    flags = ("--detectors", "vamp-gnn", "--snr-db", 40, "--max-frames", 5, "--workers", 1)
+    cli("bench", "ber", "--data", "cdl.npz", *flags, "--json", "ber.json")
+    (row,) = Report.read_json("ber.json").rows("ber")
+    assert (row["grid"], row["guard"]) == ("32x16", "slot-cp")
+    assert row["bit_errors"] < 10

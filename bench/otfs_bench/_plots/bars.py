@@ -11,7 +11,6 @@ _LATENCY_COLUMNS = {
     "detector": LABEL,
     "backend": LABEL,
     "grid": LABEL,
-    "paths": WHOLE,
     "batch": WHOLE,
     "threads": WHOLE,
     "frames_per_s": POSITIVE,
@@ -20,6 +19,8 @@ _LATENCY_COLUMNS = {
 _NEWER_LATENCY_COLUMNS = {
     "modulation": LABEL,
     "snr_db": NUMBER,
+    "data": LABEL,
+    "paths": WHOLE,
     "taps": WHOLE,
     "wrap": LABEL,
     "effort": LABEL,
@@ -81,7 +82,9 @@ def _title(row: Row) -> str:
     modulation, snr_db, taps = map(row.get, ("modulation", "snr_db", "taps"))
     words = [] if modulation is None else [modulation_words(modulation)]
     words += [] if snr_db is None else [f"{snr_db:g} dB"]
-    words += [row["grid"].replace("x", " × "), f"{row['paths']} paths"]
+    words += [row["grid"].replace("x", " × ")]
+    words += [row["data"]] if "data" in row else []
+    words += [f"{row['paths']} paths"] if "paths" in row else []
     words += [] if taps is None else [f"as {taps} taps with {row.get('wrap')} wrap"]
     return ", ".join(words + radio_words(row))
 
