@@ -48,6 +48,8 @@ nav:
       - training.md
       - export.md
       - tensorrt.md
+      - fused.md
+      - ci.md
   - Reference:
       - api.md
       - commands.md
