@@ -63,14 +63,15 @@ def trial(recipe: Recipe, learners: dict[str, Learner | None]) -> dict[str, list
 def _snrs_where_more(run: SavedRun, first: str, second: str) -> dict[float, tuple[int, int]]:
     """Where one detector surely makes more errors than another, and how many each makes.
 
-    Errors come by the frame, so the excess must pass two deviations of a sum over frames.
+    Errors come by the frame, so the excess must pass some deviations of a sum over frames.
+    A model that only equals its GNN off has failed too, so less doubt is allowed there.
     """
-    trials, found = run.record.trials, {}
+    trials, found, deviations = run.record.trials, {}, 1 if second == GNN_OFF else 2
     if first in trials and second in trials:
         counts = zip(trial_snrs(run.recipe), trials[first], trials[second], strict=True)
         for snr_db, ours, theirs in counts:
             excess = np.subtract(ours, theirs)
-            if excess.sum() > max(2 * math.hypot(*excess), _LEAST_CHANGE * sum(theirs)):
+            if excess.sum() > max(deviations * math.hypot(*excess), _LEAST_CHANGE * sum(theirs)):
                 found[snr_db] = sum(ours), sum(theirs)
     return found
 
