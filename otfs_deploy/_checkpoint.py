@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from otfs_runtime import OtfsError
 from otfs_runtime._errors import check_version
-from otfs_runtime._files import StrPath, write_atomically
+from otfs_runtime._files import StrPath, read_limited, write_atomically
 from otfs_runtime._model import MAX_MODEL_BYTES
 
 from ._models import UnrolledDetector, build_model
@@ -20,6 +20,7 @@ from ._shipped import find
 
 FORMAT_VERSION = 3
 _KEY, _OPTIMIZER = "otfs-deploy", "optimizer."
+_MOST_BYTES = 3 * MAX_MODEL_BYTES  # Adam keeps two more values for each weight
 
 
 @dataclass(frozen=True)
@@ -73,19 +74,19 @@ class SavedRun:
     def read(cls, source: StrPath) -> "SavedRun":
         """Read a shipped name or a checkpoint file."""
         path = find(source, ".safetensors")
+        content = read_limited(path, "model", _MOST_BYTES)
         try:
-            with safetensors.safe_open(path, framework="pt") as file:
-                header = json.loads((file.metadata() or {})[_KEY])
-                check_version(f"model: {path}", header["version"], FORMAT_VERSION)
-                network = header.get("network")
-                if not network and path.stat().st_size > MAX_MODEL_BYTES:
-                    raise OtfsError(f"model: {path} is larger than {MAX_MODEL_BYTES >> 20} MiB")
-                tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            tensors = safetensors.torch.load(content)
+            # The library gives metadata only for a path, and refuses paths that are not UTF-8.
+            listing = content[8 : 8 + int.from_bytes(content[:8], "little")]
+            header = json.loads(json.loads(listing)["__metadata__"][_KEY])
+            check_version(f"model: {path}", header["version"], FORMAT_VERSION)
+            network = header.get("network")
             recipe, step = Recipe.from_dict(header["recipe"]), int(header["step"])
             record = Record(**header.get("record", {}))
         except OtfsError:
             raise
-        except (safetensors.SafetensorError, OSError, LookupError, TypeError, ValueError) as error:
+        except (safetensors.SafetensorError, LookupError, TypeError, ValueError) as error:
             raise OtfsError(
                 f"model: {path} is truncated or is not an otfs-deploy checkpoint "
                 f"({type(error).__name__}: {error})"

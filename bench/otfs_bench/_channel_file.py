@@ -24,7 +24,7 @@ _ROUNDING = 1e-4  # of a sample: what seconds in single precision may be off by
 
 
 @dataclass(frozen=True)
-class _Taps:
+class _FileTaps:
     """[B, L, N·M] or [B, A, L, N·M]. The last axis is 1 if the taps do not change."""
 
     values: Array
@@ -41,7 +41,7 @@ class _Taps:
 
 
 @dataclass(frozen=True)
-class _Paths:
+class _FilePaths:
     """[B, P] or [B, A, P], with `Channel`'s units."""
 
     gains: Array
@@ -99,7 +99,7 @@ class ChannelFile:
     count: int
     antennas: int
     scale: float
-    stored: _Taps | _Paths = field(repr=False, compare=False)
+    stored: _FileTaps | _FilePaths = field(repr=False, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return read_channels, (self.path, self.grid)
@@ -123,7 +123,7 @@ class ChannelFile:
         """The most delays that a channel spans."""
         if isinstance(self.first, TapChannel):
             return int(self.first.taps.shape[-2])
-        assert isinstance(self.stored, _Paths)
+        assert isinstance(self.stored, _FilePaths)
         return int(self.stored.delays.max()) + 1
 
 
@@ -210,7 +210,7 @@ def _stated_grid(variables: Variables) -> Grid | None:
     return None if None in sizes else as_grid(sizes)
 
 
-def _taps(variables: Variables, grid: Grid | None, wrap: str) -> _Taps:
+def _taps(variables: Variables, grid: Grid | None, wrap: str) -> _FileTaps:
     taps = _array(variables, "taps", allow_complex=True)
     shape = list(taps.shape)
     if grid is None:
@@ -231,10 +231,10 @@ def _taps(variables: Variables, grid: Grid | None, wrap: str) -> _Taps:
             f"and L at most M = {grid[0]}; got {shape}; {advice}"
         )
     first_lag: Any = _number(variables, "first_lag") or 0
-    return _Taps(taps[:, 0] if taps.ndim == 4 and shape[1] == 1 else taps, wrap, first_lag)
+    return _FileTaps(taps[:, 0] if taps.ndim == 4 and shape[1] == 1 else taps, wrap, first_lag)
 
 
-def _paths(variables: Variables, grid: Grid, wrap: str) -> _Paths:
+def _paths(variables: Variables, grid: Grid, wrap: str) -> _FilePaths:
     size, slots = grid
     doppler_role = next((k for k in ("dopplers_hz", "dopplers") if _name(variables, k)), None)
     arrays = {
@@ -278,7 +278,7 @@ def _paths(variables: Variables, grid: Grid, wrap: str) -> _Paths:
         raise OtfsError(f"delays: must not be negative, got {delays.min():g}")
     Channel(gains, np.ceil(delays), dopplers)._check_grid(slots, size)
     rolloff = _number(variables, "rolloff")
-    return _Paths(gains, delays, dopplers, wrap, 0.25 if rolloff is None else rolloff)
+    return _FilePaths(gains, delays, dopplers, wrap, 0.25 if rolloff is None else rolloff)
 
 
 def _path_axes(arrays: dict[str, Array], from_matlab: bool) -> list[Array]:
