@@ -31,7 +31,7 @@ _TORCH_SYMBOLS = 1 << 20  # in one batch, which takes some GB
 _SINGLE_FRAMES = 16
 
 
-class _Candidate(NamedTuple):
+class _Contender(NamedTuple):
     """`prepare` takes a batch on `device`, and gives the work that returns its LLRs there."""
 
     detector: Detector
@@ -44,7 +44,7 @@ def gpu_table(model: str, batch: int, seconds: float, seed: int, progress: bool)
     file = open_graph(model)
     link, family = working_link(file.spec), file.spec.family
     half = dataclasses.replace(file, spec=dataclasses.replace(file.spec, precision="fp16"))
-    cases: dict[str, Callable[[], _Candidate]] = {
+    cases: dict[str, Callable[[], _Contender]] = {
         f"{family}, native, one CPU core": lambda: _on_backend(file, "native"),
         "amp-gnn, torch (the paper's method)": lambda: _in_torch(_papers_model(file), False),
         f"{family}, torch in a CUDA graph": lambda: _in_torch(file, True),
@@ -77,7 +77,7 @@ def _papers_model(like: ModelFile) -> ModelFile:
     return dataclasses.replace(paper, spec=same)
 
 
-def _on_backend(file: ModelFile, backend: str) -> _Candidate:
+def _on_backend(file: ModelFile, backend: str) -> _Contender:
     if not (status := status_of(backend)).available:
         raise OtfsError(status.detail)
     device = "cpu" if backend == "native" else _gpu()
@@ -92,10 +92,10 @@ def _on_backend(file: ModelFile, backend: str) -> _Candidate:
         stream = torch.cuda.current_stream().cuda_stream if on.type == "cuda" else None
         return lambda: detector.run(tensors, out, stream)["llr"]
 
-    return _Candidate(detector, device, _NATIVE_FRAMES if backend == "native" else None, prepare)
+    return _Contender(detector, device, _NATIVE_FRAMES if backend == "native" else None, prepare)
 
 
-def _in_torch(file: ModelFile, in_graph: bool) -> _Candidate:
+def _in_torch(file: ModelFile, in_graph: bool) -> _Contender:
     device = _gpu()
     model = from_file(file).to(device)
     forward = traced(model, _captured) if in_graph else model.detect
@@ -108,7 +108,7 @@ def _in_torch(file: ModelFile, in_graph: bool) -> _Candidate:
         return lambda: forward(tensors, file.spec.wrap)[0]
 
     detector = Detector(file.spec, TorchBackend("torch", from_host, file.spec, 1))
-    return _Candidate(detector, device, batch_for(file.spec, _TORCH_SYMBOLS), prepare)
+    return _Contender(detector, device, batch_for(file.spec, _TORCH_SYMBOLS), prepare)
 
 
 def _gpu() -> str:
@@ -135,7 +135,7 @@ def _captured(function: Callable[[_Tensors], Any], held: _Tensors) -> Callable[[
     return replay
 
 
-def _measure(candidate: _Candidate, link: Link, batch: int, seconds: float, seed: int) -> Row:
+def _measure(candidate: _Contender, link: Link, batch: int, seconds: float, seed: int) -> Row:
     detector, device, most_frames, prepare = candidate
     frames = min(batch, most_frames or batch)
     inputs, bits = _frames(link, batch, seed)

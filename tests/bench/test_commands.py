@@ -183,7 +183,8 @@ def test_paper(cli, monkeypatch):
             assert float(cell.split()[0]) == pytest.approx(1e3 * ber, abs=0.006)
         else:
             assert cell.startswith("<")
-    assert "not measured" in output
+    assert output.startswith("Table I")
+    assert len(output.splitlines()) < 35
 
 
 @pytest.mark.parametrize(

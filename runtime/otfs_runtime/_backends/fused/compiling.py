@@ -62,7 +62,7 @@ def _known(value: Any) -> Any:
     """The compiler takes a value for a constant only if each of its parts says so."""
     if isinstance(value, tuple):
         return tl.constexpr(tuple(map(_known, value)))
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = type(value)(**{name: _known(each) for name, each in vars(value).items()})
     return tl.constexpr(value)
 
