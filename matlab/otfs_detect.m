@@ -23,7 +23,7 @@ function varargout = otfs_detect(varargin)
 %   llr        log(P(0)/P(1)) for each bit, which is the sign of qamdemod.
 %   x_mean     The posterior mean of each symbol.
 %   misfit     A fifth output: each frame's residual power over noise_var. It is about 1 or less.
-%              Frames that keep misfitting give one warning, 'otfs:fit', with the likely cause.
+%              Frames that do not fit give one warning, 'otfs:fit', with the likely cause.
 %
 %   'Layout'            For paths and taps: 'MN' if rows are delay bins, or 'NM' if Doppler bins.
 %   'Modulation'        2, 4, 16 (default) or 64.
@@ -33,7 +33,7 @@ function varargout = otfs_detect(varargin)
 %   'Labels'            'matlab' (default) for qammod's Gray labels, or '3gpp'.
 %   'DopplerPhase'      'sent' (default) or 'received': the sample that a path's phase counts.
 %   'Wrap'              For taps: 'frame' (default) or 'slot'.
-%   'Mask'              False where nothing was sent.
+%   'Mask'              False where no data was sent. With H, a pilot there may be left in y.
 %   'Prior'             A decoder's LLRs, like llr.
 %   'Antennas'          Receive antennas. Their axis comes before that of the frames.
 %   'Effort'            'adaptive' or 'fixed'.

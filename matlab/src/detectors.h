@@ -4,7 +4,7 @@
 #include <list>
 #include <memory>
 
-#include "fit_check.h"
+#include "options.h"
 #include "system.h"
 
 inline void check(otfs_status status) {
@@ -20,9 +20,12 @@ inline otfs_info describe(const otfs_detector* detector) {
 
 class Detectors {
  public:
+  using Detector = std::unique_ptr<otfs_detector, void (*)(otfs_detector*)>;
+
   struct Loaded {
-    std::unique_ptr<otfs_detector, void (*)(otfs_detector*)> detector;
-    FitCheck fit;
+    // A matrix has a second one for unit energy, so that trying one scale spoils no fit check but
+    // that scale's own.
+    Detector detector, for_unit_energy;
     double for_unit_power = 0;  // in nats; see scale.h
     bool has_doubted_scale = false;
   };
@@ -38,8 +41,12 @@ class Detectors {
     }
     const otfs_options wanted = {sizeof wanted,    delay_bins,      doppler_bins,  max_paths,
                                  options.antennas, options.threads, options.effort};
-    Entry entry{key, {{api().create(path.c_str(), &wanted), api().destroy}, {}}};
-    if (!entry.loaded.detector) throw std::invalid_argument(api().last_error());
+    const auto create = [&] {
+      Detector made(api().create(path.c_str(), &wanted), api().destroy);
+      if (!made) throw std::invalid_argument(api().last_error());
+      return made;
+    };
+    Entry entry{key, {create(), shape ? create() : Detector(nullptr, api().destroy)}};
     instruction_set_ = describe(entry.loaded.detector.get()).instruction_set;
     if (entries_.size() == kKept) entries_.pop_back();
     entries_.push_front(std::move(entry));

@@ -1,6 +1,7 @@
 // Calls of the C library, and their results as MATLAB's arrays.
 #pragma once
 
+#include "advice.h"
 #include "detectors.h"
 #include "inputs.h"
 
@@ -32,13 +33,6 @@ inline otfs_array view(const std::vector<std::int64_t>& values) {
 // In steps of eight, so that a changing number of paths needs few detectors.
 inline int room_for(const Channel& channel) { return as_int((channel.path_count + 7) / 8 * 8); }
 
-// One frame's part of values that are for each frame, or for all.
-template <class T>
-std::vector<T> part_of(const std::vector<T>& values, std::size_t frame, std::size_t each) {
-  if (values.size() <= each) return values;
-  return {values.begin() + frame * each, values.begin() + (frame + 1) * each};
-}
-
 // The frames of a call, as the library takes them.
 struct Batch {
   std::size_t frames, symbols;  // `symbols` is for one frame
@@ -50,6 +44,7 @@ struct Batch {
 struct Results {
   std::vector<std::complex<float>> means;
   std::vector<float> llr, misfit;
+  std::string warning;  // if there is one
 };
 
 // The library's symbols have unit energy, so it gets y and the noise on their scale.
@@ -71,6 +66,8 @@ inline Results run(otfs_detector* detector, const Batch& batch, const Constellat
   output.symbol_count = found.means.size();
   output.misfit = found.misfit.data();
   output.misfit_count = found.misfit.size();
+  otfs_warning warning = {};
+  output.warning = &warning;
   const Channel& channel = batch.channel;
   const auto fill = [&](auto& input) {
     input.struct_size = sizeof input;
@@ -91,6 +88,7 @@ inline Results run(otfs_detector* detector, const Batch& batch, const Constellat
     input.starts = view(channel.starts);
     input.indices = view(channel.rows);
     check(api().detect_matrix(detector, fill(input), &output));
+    found.warning = advice(warning, qam);
     return found;
   }
   otfs_input input = {};
@@ -101,6 +99,7 @@ inline Results run(otfs_detector* detector, const Batch& batch, const Constellat
   input.dopplers = view(channel.dopplers);
   input.wrap = options.wrap;
   check(api().detect(detector, fill(input), &output));
+  found.warning = advice(warning, qam);
   return found;
 }
 

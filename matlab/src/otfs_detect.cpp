@@ -4,7 +4,6 @@
 #include <cstdlib>
 
 #include "scale.h"
-#include "watch.h"
 
 namespace {
 
@@ -19,12 +18,6 @@ constexpr bool kIsX86 = false;
 #endif
 
 const char kLayout[] = "'MN' if the rows of y are delay bins, or 'NM' if they are Doppler bins";
-
-// MATLAB drops an imaginary part that is all zero, which only BPSK can have by right.
-std::string or_real_y(const std::string& warning, const mxArray* y, int bits) {
-  return warning.empty() && bits > 1 && !mxIsComplex(y) ? "y: is real; was its imaginary part lost?"
-                                                        : warning;
-}
 
 // These return the text of a warning, if there is one.
 std::string detect_grids(int wanted, mxArray** results, int arrays, const mxArray** given,
@@ -57,9 +50,7 @@ std::string detect_grids(int wanted, mxArray** results, int arrays, const mxArra
   const Batch batch{grids.frames, grids.symbols, y, channel, noise_var, mask, prior};
   const Results found = run(detector, batch, qam, options);
   write_results(found, grids, qam, wanted, results);
-  const std::string warning =
-      watch(loaded.fit, batch, found, grids.delay_bins(), qam.bits, options);
-  return or_real_y(warning, given[0], qam.bits);
+  return found.warning;
 }
 
 // The shape of x. Each column of y is a frame, unless y is one row, or one grid for a square H.
@@ -98,13 +89,11 @@ std::string detect_matrix(int wanted, mxArray** results, const mxArray** given, 
   if (options.prior) prior = read_prior({"Prior", options.prior}, grids, {bits, options});
 
   const Batch batch{frames, columns, y, channel, noise_var, mask, prior};
-  std::string warning;
   const Results found = options.has_unit_power || options.symbol_energy
                             ? run(loaded.detector.get(), batch, {bits, options}, options)
-                            : run_on_either_scale(loaded, batch, bits, options, warning);
+                            : run_on_either_scale(loaded, batch, bits, options);
   write_results(found, grids, {bits, options}, wanted, results);
-  if (warning.empty()) warning = watch(loaded.fit, batch, found, columns, bits, options);
-  return or_real_y(warning, given[0], bits);
+  return found.warning;
 }
 
 std::string detect(int wanted, mxArray** results, int count, const mxArray** given) {

@@ -45,35 +45,45 @@ class ReceivedPower {
   double power_ = 0, noise_ = 0, gain_ = 0, terms_ = 0;
 };
 
-// Sets `options.unit_power`, and returns the results with it. It may add to `warning`.
+// Sets `options.unit_power`, and returns the results with it.
 inline Results run_on_either_scale(Detectors::Loaded& loaded, const Batch& batch, int bits,
-                                   Options& options, std::string& warning) {
+                                   Options& options) {
   // In nats. Clear evidence is wrong once in 160,000 calls, and overrules the earlier calls'.
-  constexpr double kClear = 12, kSome = 2, kOtherEnergy = 1.5;
+  constexpr double kClear = 12, kSome = 2, kOtherEnergy = 1.5, kGoodFit = 1.5;
   const auto with = [&](bool unit_power) {
     options.unit_power = unit_power;
-    return run(loaded.detector.get(), batch, {bits, options}, options);
+    return run((unit_power ? loaded.for_unit_energy : loaded.detector).get(), batch,
+               {bits, options}, options);
   };
   const ReceivedPower power(batch);
   const double theirs = qammod_energy(bits);
   double for_unit = power.surprise(theirs) - power.surprise(1);
+  double& total = loaded.for_unit_power;
+  // A pilot that is left in y adds power, and so can pass for qammod's scale.
+  const bool may_hold_pilot = std::count(batch.mask.begin(), batch.mask.end(), 0.0) > 0;
   Results found[2];
-  if (bits > 1 && !(std::abs(for_unit) >= kClear)) {
-    found[0] = with(false);
-    found[1] = with(true);
+  const auto fits = [&](bool unit_power) {
+    const std::vector<float>& misfit = (found[unit_power] = with(unit_power)).misfit;
+    return *std::max_element(misfit.begin(), misfit.end()) < kGoodFit;
+  };
+  if (bits > 1 && !(for_unit >= kClear || (for_unit <= -kClear && !may_hold_pilot))) {
+    if (fits(total > 0) && may_hold_pilot && std::abs(total) >= kClear) return found[total > 0];
+    fits(total <= 0);
+    double by_fit = 0;
     for (std::size_t i = 0; i < batch.frames; ++i) {
       const float more = std::max(found[0].misfit[i], 1.0f) - std::max(found[1].misfit[i], 1.0f);
-      for_unit += more * static_cast<double>(batch.y.size() / batch.frames);
+      by_fit += more * static_cast<double>(batch.y.size() / batch.frames);
     }
+    for_unit = may_hold_pilot && std::abs(by_fit) >= kSome ? by_fit : for_unit + by_fit;
   }
-  double& total = loaded.for_unit_power;
   total = std::abs(for_unit) >= kClear ? for_unit : total + for_unit;
   total = std::min(std::max(total, -2 * kClear), 2 * kClear);
   const bool is_unit = options.unit_power = total > 0;
   const double taken = is_unit ? 1 : theirs, off = power.energy() / taken;
 
   char text[400] = "";
-  if (power.surprise(taken) > kClear && (off > kOtherEnergy || off < 1 / kOtherEnergy)) {
+  const bool is_off = (off > kOtherEnergy && !may_hold_pilot) || off < 1 / kOtherEnergy;
+  if (power.surprise(taken) > kClear && is_off) {
     std::snprintf(text, sizeof text,
                   "by the power of y, the symbols have an energy of about %.2g, and %g was taken. "
                   "Check 'Modulation' and noise_var, give a 'Mask' for empty cells and pilots, or "
@@ -85,9 +95,10 @@ inline Results run_on_either_scale(Detectors::Loaded& loaded, const Batch& batch
                   "taken; give 'UnitAveragePower', true or false",
                   taken);
   }
+  Results results = found[is_unit].llr.empty() ? with(is_unit) : std::move(found[is_unit]);
   if (*text && !loaded.has_doubted_scale) {
-    warning = text;
+    results.warning = text;
     loaded.has_doubted_scale = true;
   }
-  return found[is_unit].llr.empty() ? with(is_unit) : std::move(found[is_unit]);
+  return results;
 }

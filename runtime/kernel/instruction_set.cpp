@@ -86,6 +86,23 @@ float peak(const float* values, std::size_t count) {
   return largest;
 }
 
+void subtract_product(Tile& out, const Tile& a, bool transposes, const Tile& b) {
+  typedef double Doubles __attribute__((vector_size(sizeof(Vec)), may_alias));
+  constexpr int kWidth = kLanes / 2;
+  const int row_step = transposes ? 1 : kTile, inner_step = transposes ? kTile : 1;
+  for (int c = 0; c < kTile; c += kWidth) {
+    Doubles sums[kTile];
+    OTFS_UNROLL for (int r = 0; r < kTile; ++r) sums[r] = *reinterpret_cast<Doubles*>(&out.v[r][c]);
+    for (int k = 0; k < kTile; ++k) {
+      const Doubles row = *reinterpret_cast<const Doubles*>(&b.v[k][c]);
+      const double* const factors = reinterpret_cast<const double*>(&a) + k * inner_step;
+      OTFS_UNROLL for (int r = 0; r < kTile; ++r) sums[r] -= row * factors[r * row_step];
+    }
+    OTFS_UNROLL for (int r = 0; r < kTile; ++r) * reinterpret_cast<Doubles*>(&out.v[r][c]) =
+        sums[r];
+  }
+}
+
 double multiply_adds(long rounds) {
   constexpr int kChains = 12;  // enough to hide the latency on two ports
   volatile float seed = 0.5f;
@@ -101,7 +118,7 @@ double multiply_adds(long rounds) {
 
 }  // namespace
 
-const InstructionSet OTFS_SET = {OTFS_SET_NAME, workspace_bytes, detect, measure,
-                                 peak,          multiply_adds};
+const InstructionSet OTFS_SET = {OTFS_SET_NAME, workspace_bytes,  detect,       measure,
+                                 peak,          subtract_product, multiply_adds};
 
 }  // namespace otfs

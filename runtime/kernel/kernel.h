@@ -13,6 +13,14 @@ constexpr int kMaxLayers = 5, kMaxLevels = 8, kMaxAntennas = 8;
 constexpr long kMaxTapValues = 1 << 25;
 constexpr int kMaxStreams = 16;
 
+// As in otfs_deploy/_models/base.py and frame.py. The noise is for a channel of unit energy.
+constexpr float kMaxLlr = 60, kMaxPriorLlr = 18, kMinNoise = 1e-5f;
+
+// The noise is taken from the residual if that is this many times what was stated. A frame is
+// detected again with it, up to so many times.
+constexpr float kUnderstated = 2;
+constexpr int kNoiseRounds = 4;
+
 constexpr int kOutputTile = 4;  // a layer's outputs are computed this many at a time
 
 // The channels that each family gives the GNN and takes from it.
@@ -104,6 +112,8 @@ struct Matrix {
   int rows, columns, streams;
   int starts[kMaxStreams + 1], counts[kMaxStreams];
   const float* energy;  // of each column before that, with a mean of one; one in the padding
+  // It is then left to exact/exact_detector.h, and the fields below are not set.
+  bool has_small_blocks;
   // Null, or tiles [kTileRows][real, imaginary][kSlice], one band of rows after another.
   const float* dense;
   Slices forward, adjoint;
@@ -152,6 +162,9 @@ struct FrameIo {
   float tap_scale = 1;  // by which `taps` are still to be multiplied
   const Stretch* stretch = nullptr;
   Bins data_bins{};  // if there are any, the mask is zero in all other delay bins
+  // If given, there is no second try, and this says whether the frame needs an exact one.
+  bool* needs_exact = nullptr;
+  bool has_symbols = false;  // they are given, and only their `misfit` is wanted
 };
 
 // The channels that a workspace has room for. For a matrix, the model's grid is one row with a bin
@@ -178,6 +191,12 @@ enum Stage {
   kStageCount
 };
 
+constexpr int kTile = 8;
+
+struct alignas(64) Tile {
+  double v[kTile][kTile];
+};
+
 struct InstructionSet {
   const char* name;
   std::size_t (*workspace_bytes)(const Model&, Capacity);
@@ -187,6 +206,8 @@ struct InstructionSet {
   void (*measure)(const Model&, Capacity, Matrix&, std::byte* workspace);
   // The largest magnitude, which is not finite if any value is not.
   float (*peak)(const float* values, std::size_t count);
+  // out −= a · b, or aᵀ · b.
+  void (*subtract_product)(Tile& out, const Tile& a, bool transposes, const Tile& b);
   // Runs `rounds` of independent multiply-adds and returns how many single ones that was.
   double (*multiply_adds)(long rounds);
 };

@@ -4,7 +4,6 @@ Inputs are checked and scaled here, above the back ends. One that can do both fa
 first offered the caller's arrays as they are.
 """
 
-import math
 import warnings
 from typing import Any, SupportsIndex
 
@@ -12,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Array, numeric
-from ._backends import open_backend
+from ._backends import has_kernel, open_backend
 from ._detection import Detection as Detection
 from ._detection import PendingMisfit, set_misfit
 from ._errors import FitWarning, OtfsError
 from ._exit_gate import before_exit
 from ._files import StrPath
-from ._fit_check import LONG_REST, REAL_Y, SHORT_REST, Detect, FitCheck, KeptFrame
+from ._fit_check import FitCheck
 from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, abilities_of, open_model
 from ._signal import (
     AnyChannel,
@@ -53,8 +52,7 @@ class Detector:
         self._grid: tuple[int, ...] = (spec.doppler_bins, spec.delay_bins)
         self._frame = (spec.antennas,) * (spec.antennas > 1) + self._grid
         self._bits_per_symbol = spec.bits_per_symbol
-        rest = SHORT_REST if self._abilities.run_unchecked else LONG_REST
-        self._fit = FitCheck(spec.modulation, math.prod(self._frame), rest)
+        self._fit = FitCheck(spec) if has_kernel() else None
         self._source: tuple[Any, ...] | None = None
 
     @classmethod
@@ -143,45 +141,10 @@ class Detector:
             OtfsError: naming the argument and the cause.
 
         Warns:
-            FitWarning: once, if frames keep misfitting, with the likely cause; and for a real `y`.
+            FitWarning: once, if frames do not fit, with the likely cause. The LLRs of such a frame
+                claim no more than its residual allows.
         """
-        result, fit = self._detect(y, channel, noise_var, mask, prior), self._fit
-        if not (type(y) is np.ndarray and y.dtype.kind == "c") and not np.iscomplexobj(y):
-            warnings.warn(REAL_Y, FitWarning, stacklevel=2)
-        if fit.rest > 0:
-            fit.rest -= 1 if result.symbols.ndim == 2 else len(result.symbols)
-        elif message := self._check_fit(result, y, channel, noise_var, mask):
-            warnings.warn(message, FitWarning, stacklevel=2)
-        return result
-
-    def _check_fit(
-        self,
-        result: Detection,
-        y: ArrayLike,
-        channel: AnyChannel,
-        noise_var: ArrayLike,
-        mask: ArrayLike | None,
-    ) -> str | None:
-        count = result.symbols.size // math.prod(self._grid)
-
-        def frame(index: int) -> KeptFrame:
-            cells = None if mask is None else np.broadcast_to(mask, (count, *self._grid))
-            return KeptFrame(
-                np.reshape(y, (-1, *self._frame))[index].astype(np.complex128),
-                channel[index] if channel._is_batch(self._spec.antennas) else channel,
-                float(np.broadcast_to(noise_var, count)[index]),
-                None if cells is None else cells[index].astype(bool),
-            )
-
-        return self._fit.see(result, count, frame, self._for_trials)
-
-    def _for_trials(self, modulation: str) -> Detect:
-        detector, spec = self, self._spec
-        if modulation != spec.modulation:
-            sizes = {"max_paths": spec.max_paths, "antennas": spec.antennas}
-            grid = (spec.delay_bins, spec.doppler_bins)
-            detector = Detector.load(f"vamp-gnn-{modulation}", "native", 1, grid=grid, **sizes)  # type: ignore[arg-type]
-        return lambda frame: detector._detect(*frame)
+        return self._detect(y, channel, noise_var, mask, prior, self._fit)
 
     def _detect(
         self,
@@ -190,8 +153,9 @@ class Detector:
         noise_var: ArrayLike,
         mask: ArrayLike | None = None,
         prior: ArrayLike | None = None,
+        fit: FitCheck | None = None,
     ) -> Detection:
-        """As `detect` with no warnings, for callers that judge the fit themselves."""
+        """As `detect`. With no `fit` it gives the model's own results, and never warns."""
         if type(y) is np.ndarray and y.shape == self._frame and y.dtype.kind == "c":
             grids, shape = y, self._grid
         else:
@@ -204,11 +168,14 @@ class Detector:
             try:
                 inputs = Inputs(grids, given, noise_var, mask, prior)  # type: ignore[arg-type]
                 run_unchecked(inputs, llr, symbols, bits, misfit := np.empty(shape[:-2], _LLR))
-                set_misfit(result, misfit)
-                return result
             except OtfsError:
                 pass  # The checks word the error, or else an argument only needed converting.
-        self._check_and_run(grids, channel, noise_var, mask, prior, result)
+            else:
+                set_misfit(result, misfit)
+                if fit and (warning := fit.see(inputs, llr, symbols, bits, misfit, 0)):
+                    warnings.warn(warning, FitWarning, stacklevel=3)
+                return result
+        self._check_and_run(grids, channel, noise_var, mask, prior, result, fit)
         return result
 
     def _check_and_run(
@@ -219,6 +186,7 @@ class Detector:
         mask: ArrayLike | None,
         prior: ArrayLike | None,
         result: Detection,
+        fit: FitCheck | None,
     ) -> None:
         spec, llr, symbols, shape = self._spec, result.llr, result.symbols, result.symbols.shape
         check_channel(channel, shape, spec.antennas)
@@ -236,21 +204,27 @@ class Detector:
             spec._check_takes("a prior")
             known = check_prior(prior, llr.shape)
 
-        batch = (
-            (grids, llr, symbols) if len(shape) == 3 else (grids[None], llr[None], symbols[None])
-        )
+        batch = [
+            each if len(shape) == 3 else each[None] for each in (grids, llr, symbols, result.bits)
+        ]
         misfit, pending = np.empty(len(batch[0]), _LLR), PendingMisfit()
         run_unchecked = self._abilities.run_unchecked
         for start in range(0, len(batch[0]), self._backend.max_batch):
             part = slice(start, start + self._backend.max_batch)
             inputs = scaled_inputs(batch[0], channel, noise, data, part, known)
+            outputs = batch[1][part], batch[2][part], batch[3][part], misfit[part]
             if run_unchecked:
-                run_unchecked(inputs, batch[1][part], batch[2][part], None, misfit[part])
+                run_unchecked(inputs, *outputs)
             else:
-                self._run(inputs, batch[1][part], batch[2][part])
-                pending.add(inputs, batch[2][part])
-        set_misfit(result, misfit.reshape(shape[:-2]) if run_unchecked else pending)
-        np.less(llr, 0, out=result.bits.view(bool))
+                self._run(inputs, *outputs[:2])
+                np.less(outputs[0], 0, out=outputs[2].view(bool))
+                if not fit:
+                    pending.add(inputs, outputs[1])
+            if fit and (
+                warning := fit.see(inputs, *outputs, 0 if run_unchecked else self._threads)
+            ):
+                warnings.warn(warning, FitWarning, stacklevel=4)
+        set_misfit(result, misfit.reshape(shape[:-2]) if run_unchecked or fit else pending)
 
     def _run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
         with before_exit():

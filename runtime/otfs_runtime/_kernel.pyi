@@ -53,7 +53,36 @@ class Runner:
         misfit: Array,
         threads: int,
         step: int,
+        check: FitCheck | None,
+    ) -> str | None: ...
+
+class FitCheck:
+    def __init__(
+        self,
+        modulation: str,
+        size: int,
+        slots: int,
+        antennas: int,
+        paths: int,
+        instruction_set: str,
+        /,
     ) -> None: ...
+    def see(
+        self,
+        y: Array,
+        gains: Array,
+        delays: Array | None,
+        dopplers: Array | None,
+        slot_wrap: bool,
+        noise_var: Array,
+        mask: Array | None,
+        prior: Array | None,
+        llr: Array,
+        symbols: Array,
+        bits: Array,
+        misfit: Array,
+        threads: int,
+    ) -> str | None: ...
 
 class Sketch: ...
 

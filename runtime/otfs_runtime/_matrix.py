@@ -12,11 +12,12 @@ from ._backends import EFFORTS, MAX_THREADS, NativeBackend, default_instruction_
 from ._detection import Detection, set_misfit
 from ._errors import FitWarning, OtfsError, check_choice, check_count
 from ._files import StrPath
-from ._fit_check import REAL_Y, SHORT_REST, Detect, FitCheck, KeptFrame
+from ._fit_check import FitCheck
 from ._model import ModelFile, ModelSpec, open_model
 from ._signal import MAX_STREAMS, MODULATIONS, check_matrix_size, check_prior
 
 _VALUES_AT_ONCE = 1 << 22  # of the frames' matrices, on each thread, between looks for Ctrl-C
+_ROUNDING = 1e-5  # of the largest entry: how far the two copies in a real form may differ
 
 
 def detect_matrix(
@@ -32,7 +33,12 @@ def detect_matrix(
 ) -> Detection:
     """Detect the unit-energy QAM symbols x in y = Hx + w, for any matrix H.
 
-    It runs the shipped `vamp-gnn` weights in the C++ kernel, with adaptive effort.
+    It runs the shipped `vamp-gnn` weights in the C++ kernel, with adaptive effort. Small blocks,
+    and frames that this leaves with a misfit, get exact solves.
+
+    A real `y` and `h` with QAM are the real form: y = [Re y; Im y] and
+    h = [[Re H, −Im H], [Im H, Re H]]. `noise_var` is then for each real entry. `mask`, `prior` and
+    the result are for the complex symbols, which are half as many as the columns.
 
     Args:
         y: complex [R], or [B, R] for B frames, on any scale.
@@ -41,8 +47,8 @@ def detect_matrix(
         noise_var: the variance of w per complex sample, linear; a scalar or [B].
         modulation: "bpsk", "qpsk", "16qam" or "64qam".
         streams: cuts the columns into that many equal runs, each with a variance of its own.
-        mask: boolean [K] or [B, K], false where nothing was sent. Subtract a pilot's part from `y`
-            first. Outputs are zero at masked columns.
+        mask: boolean [K] or [B, K], false where no data was sent. A pilot there may be left in `y`.
+            Outputs are zero at masked columns.
         prior: a decoder's LLRs, with the shape and sign of the result's `llr`.
         threads: how many CPU threads share the frames.
 
@@ -54,7 +60,7 @@ def detect_matrix(
         OtfsError: naming the argument and the cause.
 
     Warns:
-        FitWarning: once for each size of `h`, if frames keep misfitting; and for a real `y`.
+        FitWarning: once for each size of `h`, if frames do not fit, with the likely cause.
 
     >>> from otfs_runtime import Qam
     >>> h, bits = np.array([[1, 0.4j], [0.3, 1], [0.2, -0.5]]), [[0, 1], [1, 1]]
@@ -63,18 +69,9 @@ def detect_matrix(
     """
     check_choice("modulation", modulation, MODULATIONS)
     check_count("threads", threads, 1, MAX_THREADS)
-    call = _checked(y, h, noise_var, streams, mask)
-    result = _shipped(modulation).run(call, prior, threads)
-    if not np.iscomplexobj(y):
-        warnings.warn(REAL_Y, FitWarning, stacklevel=2)
-
-    def for_trials(name: str) -> Detect:
-        return lambda f: _shipped(name).detect(f.y, f.channel, f.noise_var, streams, f.mask)
-
-    fit = _fit_check(modulation, *call.h.shape[-2:])
-    if message := fit.see(result, len(call.y), call.frame, for_trials):
-        warnings.warn(message, FitWarning, stacklevel=2)
-    return result
+    detector = _loaded(modulation, default_instruction_set())
+    call = _checked(y, h, noise_var, streams, mask, detector.spec)
+    return detector.run(call, prior, threads, _fit_check(detector, *call.h.shape[-2:]))
 
 
 class MatrixCall(NamedTuple):
@@ -86,15 +83,6 @@ class MatrixCall(NamedTuple):
     streams: int
     mask: Array | None
     batch: tuple[int, ...]
-
-    def frame(self, index: int) -> KeptFrame:
-        count, columns = len(self.y), self.h.shape[-1]
-        return KeptFrame(
-            self.y[index].copy(),
-            (self.h[index] if self.h.ndim == 3 else self.h).copy(),
-            float(np.broadcast_to(self.noise_var, count)[index]),
-            None if self.mask is None else np.broadcast_to(self.mask, (count, columns))[index] > 0,
-        )
 
 
 class MatrixDetector:
@@ -125,9 +113,11 @@ class MatrixDetector:
         prior: ArrayLike | None = None,
         threads: int = 1,
     ) -> Detection:
-        return self.run(_checked(y, h, noise_var, streams, mask), prior, threads)
+        return self.run(_checked(y, h, noise_var, streams, mask, self.spec), prior, threads)
 
-    def run(self, call: MatrixCall, prior: ArrayLike | None, threads: int) -> Detection:
+    def run(
+        self, call: MatrixCall, prior: ArrayLike | None, threads: int, fit: FitCheck | None = None
+    ) -> Detection:
         shape = (*call.batch, call.h.shape[-1])
         bit_shape = (*shape, self.spec.bits_per_symbol)
         bits, llr = np.empty(bit_shape, np.uint8), np.empty(bit_shape, np.float32)
@@ -139,18 +129,17 @@ class MatrixDetector:
         each = values.size // (len(call.y) if call.h.ndim == 3 else 1) + 64 * shape[-1]
         step = int(threads) * (_VALUES_AT_ONCE // each + 1)
         try:
-            self._backend.runner.run_matrix(
+            warning = self._backend.runner.run_matrix(
                 call.y, values, starts, indices, by_columns, shape[-1], call.streams,
                 call.noise_var, call.mask, known, llr, symbols, bits, misfit, int(threads), step,
+                fit.in_kernel if fit else None,
             )  # fmt: skip
         except ValueError as error:
             raise OtfsError(str(error)) from error
+        if warning:
+            warnings.warn(warning, FitWarning, stacklevel=3)
         set_misfit(result := Detection(bits, llr, symbols), misfit)
         return result
-
-
-def _shipped(modulation: str) -> MatrixDetector:
-    return _loaded(modulation, default_instruction_set())
 
 
 @functools.cache
@@ -159,12 +148,17 @@ def _loaded(modulation: str, _instruction_set: str) -> MatrixDetector:
 
 
 @functools.lru_cache(32)
-def _fit_check(modulation: str, rows: int, _columns: int) -> FitCheck:
-    return FitCheck(modulation, rows, SHORT_REST, reads_llrs=True)
+def _fit_check(detector: MatrixDetector, _rows: int, _columns: int) -> FitCheck:
+    return FitCheck(detector.spec)
 
 
 def _checked(
-    y: ArrayLike, h: Any, noise_var: ArrayLike, streams: int, mask: ArrayLike | None
+    y: ArrayLike,
+    h: Any,
+    noise_var: ArrayLike,
+    streams: int,
+    mask: ArrayLike | None,
+    spec: ModelSpec,
 ) -> MatrixCall:
     """The kernel checks the values."""
     is_sparse = hasattr(h, "tocsr")
@@ -196,6 +190,9 @@ def _checked(
             f"noise_var: must be a scalar or have one value a frame, got shape "
             f"{list(noise.shape)} for y of shape {list(received.shape)}"
         )
+    if spec.bits_per_symbol > 1 and not (np.iscomplexobj(received) or np.iscomplexobj(matrix)):
+        received, matrix = _from_real_form(received, matrix.tocsr() if is_sparse else matrix)
+        noise, (rows, columns) = 2 * noise, matrix.shape[-2:]
     if mask is not None:
         mask = np.asarray(mask) if np.asarray(mask).dtype == bool else numeric("mask", mask)
         if mask.shape not in ((columns,), (*batch, columns)):
@@ -210,6 +207,19 @@ def _checked(
         int(streams),
         None if mask is None else np.ascontiguousarray(mask, float),
         batch,
+    )
+
+
+def _from_real_form(y: Array, h: Any) -> tuple[Array, Any]:
+    (rows, odd_rows), (columns, odd_columns) = (divmod(side, 2) for side in h.shape[-2:])
+    if not (odd_rows or odd_columns):
+        matrix = h[..., :rows, :columns] + 1j * h[..., rows:, :columns]
+        again = h[..., rows:, columns:] - 1j * h[..., :rows, columns:]
+        if not abs(matrix - again).max() > _ROUNDING * abs(matrix).max():
+            return y[..., :rows] + 1j * y[..., rows:], matrix
+    raise OtfsError(
+        "y: is real, and the symbols are complex; its imaginary part was lost, or h is not the "
+        "real form [[Re H, -Im H], [Im H, Re H]], or the modulation is bpsk"
     )
 
 

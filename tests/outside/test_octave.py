@@ -117,7 +117,8 @@ def test_a_model_file_is_loaded_again_when_it_changes(octave, toolbox):
         "for name = {'vamp-gnn-qpsk', 'amp-gnn-64qam'}\n"
         f"  copyfile(['{toolbox}/models/' name{{1}} '.onnx'], 'a.onnx');\n"
         "  for M = [4:15, 4]\n"
-        "    [~, bits] = otfs_detect(ones(M, 4), 1, 0, 0, 1, 'Layout', 'MN', 'Model', 'a.onnx');\n"
+        "    [~, bits] = otfs_detect(1i * ones(M, 4), 1, 0, 0, 1, 'Layout', 'MN', ...\n"
+        "      'Model', 'a.onnx');\n"
         "    assert(size(bits, 2) == M);\n"
         "  end\n"
         "  counts(end + 1) = size(bits, 1);\n"
@@ -197,6 +198,19 @@ def test_a_matrixs_scale_is_worked_out_on_every_call(octave, modulation, size):
     assert "warning" not in found["printed"]
 
 
+@pytest.mark.parametrize("scale", [1, 10**0.5])
+def test_a_masked_pilot_that_is_left_in_does_not_set_the_scale(octave, scale):
+    rng, mask = np.random.default_rng(0), np.arange(128) != 40
+    sent = send(rng, channel(rng)[0], snr_db=28, frames=(4,), mask=mask)
+    found = octave(
+        "for i = 1:4, x(:, i) = otfs_detect(y(:, i), H, noise, 'Mask', mask); end",
+        **{"y": (sent.y + 35 * sent.h[:, 40]).T * scale, "H": sent.h, "mask": mask},
+        noise=sent.noise_var * scale**2,
+    )
+    np.testing.assert_allclose(found["x"], sent.x.T * scale)
+    assert "warning" not in found["printed"]
+
+
 @pytest.mark.parametrize(
     ("scale", "snr_db", "option", "words"),
     [
@@ -235,6 +249,8 @@ BAD_CALLS = {
     f"{GOOD}, 'Mask', true(4, 8)": "Mask: must be 8x4",
     f"{GOOD}, 'Prior', ones(8, 4, 4)": "Prior: must be 4x8x4",
     f"{GOOD}, 'Wrap', 'slot'": "paths wrap around the frame",
+    GOOD: "y: is real",
+    GOOD.replace("[0 1]", "[0 7e-7]", 1): "look like seconds",
     GOOD.replace("y,", "y * NaN,"): "y: holds NaN",
     GOOD.replace("y,", "y(:),"): "doppler_bins (N): must be",
     GOOD.replace("y,", "[],"): "y: is empty",

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from c_library import FOR_THIS_CPU, FUNCTIONS, compile_example, example_frames, install, needs
 from matrices import gaussian, send
-from otfs_runtime import Channel, Detector, Link, ModelSpec, detect_matrix
+from otfs_runtime import Channel, Detector, FitWarning, Link, ModelSpec, detect_matrix
 from otfs_runtime._model.loading import open_graph
 from otfs_runtime._model.locating import SHIPPED_NAMES
 from otfs_runtime._model.model_file import FORMAT_VERSION, model_metadata
@@ -25,6 +25,7 @@ pytestmark = [needs("cmake", "cc", "c++"), on_linux]
 
 TYPES = ["complex64", "complex128", "float32", "float64", "int32", "int64", "uint8"]
 ADAPTIVE, FIXED = 1, 2
+DOPPLER = 4  # an otfs_cause
 V1 = FIXTURES / "v1.onnx"
 
 
@@ -62,6 +63,17 @@ Output = struct(
     *((c.c_void_p, "symbols"), (c.c_size_t, "symbol_count")),
     *((c.c_void_p, "misfit"), (c.c_size_t, "misfit_count")),
 )
+
+
+class OutputWithWarning(c.Structure):
+    _fields_ = (*Output._fields_, ("warning", c.c_void_p))
+
+
+class FitReport(c.Structure):
+    _fields_ = (
+        *(("cause", c.c_int), ("value", c.c_double)),
+        *(("text", c.c_char * 256), ("remedy", c.c_char * 256)),
+    )
 
 
 class RefusedError(Exception):
@@ -106,7 +118,9 @@ class Library:
         call, kind = (
             (self.c.otfs_detect_matrix, MatrixInput) if is_matrix else (self.c.otfs_detect, Input)
         )
-        self.check(call(detector, c.byref(kind(**fields)), c.byref(Output(**room))))
+        is_new = "warning" in room
+        out = OutputWithWarning(c.sizeof(OutputWithWarning), **room) if is_new else Output(**room)
+        self.check(call(detector, c.byref(kind(**fields)), c.byref(out)))
         return dataclasses.make_dataclass("Result", results)(**results)
 
 
@@ -125,6 +139,25 @@ def fields_of(frames):
         return given | vars(channel) | {"path_count": channel.gains.shape[-1]}
     wrap = int(channel.wrap == "slot")
     return given | {"tap_count": channel.taps.shape[-2], "taps": channel.taps, "wrap": wrap}
+
+
+def test_the_fit_check_is_pythons(library, capfd):
+    frames, model = Link(snr_db=25).simulate(2, seed=1), library.models / "vamp-gnn-16qam.onnx"
+    mirrored = dataclasses.replace(frames.channel, dopplers=-frames.channel.dopplers)
+    given, report = fields_of(frames) | vars(mirrored), FitReport()
+    with pytest.warns(FitWarning) as seen:
+        expected = Detector.load().detect(frames.y, mirrored, frames.noise_var)
+    detector = library.create(model)
+    assert_same(library.detect(detector, given, warning=c.addressof(report)), expected)
+    assert (report.cause, report.value) == (DOPPLER, -1)
+    assert str(seen[0].message) == f"{report.text.decode()}; {report.remedy.decode()}"
+    library.detect(detector, given, warning=c.addressof(report))
+    assert not report.cause
+    assert not capfd.readouterr().err
+    assert_same(library.detect(library.create(model), given), expected)
+    assert capfd.readouterr().err.count("otfs: warning: a frame leaves a residual") == 1
+    with pytest.raises(RefusedError, match="y: is real"):
+        library.detect(detector, given | {"y": frames.y.real + 0j})
 
 
 def test_the_example_gives_pythons_bits(library, tmp_path):

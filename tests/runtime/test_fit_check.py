@@ -17,6 +17,7 @@ from otfs_runtime import (
     TapChannel,
     write_recording,
 )
+from otfs_runtime._signal import expected_errors
 from support import detect
 
 
@@ -52,6 +53,58 @@ def test_a_mistake_is_named_once_within_forty_frames(cause, backend):
     (message,) = warnings_of(detector, *given, singly=backend == "native")
     assert cause in message
     assert not warnings_of(detector, *given, singly=False)
+
+
+@pytest.mark.parametrize(
+    ("model", "backend"),
+    [
+        ("vamp-gnn-qpsk", "native"),
+        ("vamp-gnn-64qam", "native"),
+        ("amp-gnn-16qam", "native"),
+        ("vamp-gnn-16qam", "onnxruntime"),
+    ],
+)
+def test_one_gross_frame_among_right_ones_is_named_and_claims_little(model, backend):
+    detector = Detector.load(model, backend)
+    frames = Link(modulation=detector.spec.modulation, snr_db=32).simulate(12, seed=5)
+    right = detect(detector, frames)
+    signs = np.where(np.arange(12) == 9, -1, 1)[:, None]
+    with pytest.warns(FitWarning, match="Doppler sign") as seen:
+        found = detector.detect(frames.y, changed(frames, dopplers=signs), frames.noise_var)
+    assert [each.filename for each in seen] == [__file__]
+    assert expected_errors(found.llr[9]) > 0.6 * (found.bits[9] != frames.bits[9]).sum() > 100
+    np.testing.assert_array_equal(found.llr[:9], right.llr[:9])
+
+
+def test_a_misfit_holds_back_only_what_the_frame_adds_to_a_prior():
+    frames, mask = Link(snr_db=30).simulate(1, seed=5), np.ones((16, 64), bool)
+    mask[:, 0], prior = False, 3 - 6.0 * frames.bits
+    with pytest.warns(FitWarning):
+        found = Detector.load().detect(
+            frames.y, changed(frames, dopplers=-1), frames.noise_var, mask=mask, prior=prior
+        )
+    assert 0 < abs(found.llr - prior)[:, mask].mean() < 1
+    assert not found.llr[:, ~mask].any()
+    np.testing.assert_array_equal(found.bits, found.llr < 0)
+
+
+def test_it_warns_again_once_the_mistake_has_been_mended():
+    detector, frames = Detector.load(), Link(snr_db=25).simulate(100, seed=6)
+    for _ in range(2):
+        wrong = frames.y[:3], changed(frames, dopplers=-1)[:3], frames.noise_var
+        assert len(warnings_of(detector, *wrong)) == 1
+        assert not warnings_of(detector, frames.y, frames.channel, frames.noise_var)
+
+
+@pytest.mark.filterwarnings("ignore::otfs_runtime.FitWarning")
+def test_less_noise_costs_no_errors_on_an_inexact_channel():
+    errors = []
+    for snr_db in (30, 60):
+        frames = Link(snr_db=snr_db, csi_error_db=-20).simulate(60, seed=7)
+        found = detect(Detector.load(), frames)
+        errors.append((found.bits != frames.bits).sum())
+        assert 0.5 < expected_errors(found.llr) / errors[-1] < 2
+    assert errors[1] < errors[0]
 
 
 @pytest.mark.parametrize(
@@ -97,9 +150,9 @@ def test_the_misfit_is_the_residual_over_the_noise(model, backend):
 
 def test_plain_mistakes_are_met_at_the_door(tmp_path):
     frames = Link().simulate(1)
-    with pytest.warns(FitWarning, match="y: is real"):
+    with pytest.raises(OtfsError, match="y: is real"):
         Detector.load().detect(frames.y.real, frames.channel, frames.noise_var)
-    with pytest.warns(FitWarning, match="look like seconds"):
+    with pytest.raises(OtfsError, match="look like seconds"):
         TapChannel.from_paths([1, 1], [0, 7e-7], [0, 0], (64, 16))
     with pytest.raises(OtfsError, match="look like seconds"):
         Channel([1, 1], [0, 7e-7], [0, 0])

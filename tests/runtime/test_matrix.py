@@ -201,11 +201,23 @@ def test_a_large_sparse_matrix_with_one_dense_row(rng):
     assert errors(send(rng, h, "qpsk"), modulation="qpsk") == 0
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, lambda h: np.stack([h] * 3)])
+def test_the_real_form_is_the_complex_one(rng, form):
+    mask = np.arange(40) % 9 > 0
+    sent = send(rng, gaussian(rng, 50, 40) / 7, snr_db=14, frames=(3,), mask=mask)
+    y, h = np.hstack([sent.y.real, sent.y.imag]), sent.h
+    h = form(np.block([[h.real, -h.imag], [h.imag, h.real]]))
+    assert_same(detect_matrix(y, h, sent.noise_var / 2, mask=mask), detect(sent, mask=mask))
+
+
 Y, H = np.ones(4, complex), np.eye(4)
 BAD = [
     ((Y * np.nan, H, 1), {}, "y: holds NaN"),
     ((Y, H + np.inf, 1), {}, "h: holds NaN"),
     ((Y, sparse.csr_matrix(H * np.nan), 1), {}, "h: holds NaN"),
+    ((Y.real, H * 1j, 1), {}, "y: is real, and the symbols are complex"),
+    ((Y.real, H * 1j, 1), {"modulation": "bpsk"}, "y: is real, and the channel is complex"),
+    ((Y.real, np.tri(4), 1), {}, "h is not the real form"),
     ((Y, H, np.nan), {}, "noise_var: holds NaN"),
     ((Y, H, -3), {}, "noise_var: must not be negative"),
     ((Y, H, [1, 1]), {}, "noise_var: must be a scalar"),
@@ -242,7 +254,7 @@ def test_bad_input_is_named(arguments, options, message):
             r"multiply h by sqrt\(10",
         ),
         (lambda s: s._replace(h=s.h.T), "h is transposed"),
-        (lambda s: s._replace(h=s.h * 3), "not on the scale of y"),
+        (lambda s: s._replace(h=s.h * 5), "not on the scale of y"),
         (lambda s: s._replace(noise_var=20), "in dB"),
         (
             lambda s: s._replace(y=s.y + (Qam("qpsk").modulate(s.bits[..., :2]) - s.x) @ s.h.T),

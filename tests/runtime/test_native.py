@@ -41,7 +41,8 @@ def test_any_architecture(instruction_set, changes):
         model.confidence.normal_(0, 0.1, generator=generator)
     frames = Link(delay_bins=21, doppler_bins=6, paths=5, snr_db=12).simulate(3)
     ours = native(spec, model.stored_weights(), instruction_set)
-    assert_close(detect(ours, frames), detect(as_detector(model), frames), 1e-4)
+    given = frames.y, frames.channel, frames.noise_var
+    assert_close(ours._detect(*given), as_detector(model)._detect(*given), 1e-4)
 
 
 def test_threads_do_not_change_results():

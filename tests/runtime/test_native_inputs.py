@@ -45,9 +45,9 @@ def test_the_kernel_takes_arrays_as_they_are(antennas, guard, dtype, scale, monk
         ((np.asfortranarray(y), channel[0], noise), {"mask": mask[0].astype(int)}),
         ((y[1], channel[1], noise), {"prior": prior[1].astype(np.float32)}),
     ]:
-        result = direct.detect(*arguments, **options)
+        result = direct._detect(*arguments, **options)
         assert result.bits.any()
-        assert_same(result, indirect.detect(*arguments, **options))
+        assert_same(result, indirect._detect(*arguments, **options))
 
 
 def test_what_the_kernel_cannot_read_is_converted():

@@ -9,12 +9,16 @@
 
 #include "host/cpu.h"
 #include "host/error.h"
+#include "host/fit_check.h"
 #include "host/model_file.h"
 #include "host/runner.h"
 
 struct otfs_detector {
   otfs::Runner runner;
   int threads;
+  otfs::FitCheck fit{runner.model(), runner.instruction_set_name()};
+  std::mutex mutex{};
+  std::vector<std::vector<float>> spare{};  // for results that only the fit check needs
 };
 
 namespace otfs {
@@ -104,6 +108,33 @@ otfs_detector* create(const char* path, const otfs_options& options) {
   return new otfs_detector{{model, adaptive, chosen_set()}, std::max(options.threads, 1)};
 }
 
+// Calls run(request), and shows the results to the fit check.
+template <class AnyRequest, class Input, class Run>
+void detect(otfs_detector* detector, const Input& input, const otfs_output* output, Run run) {
+  otfs_output out = adopted("output", output, OTFS_THROUGH(otfs_output, symbol_count));
+  const AnyRequest request(detector->runner.model(), input, out);
+  // With a prior, holding a frame's LLRs back can change its bits.
+  const Model& model = detector->runner.model();
+  const bool lacks_llr = out.bits && !out.llr && input.prior.data;
+  const std::size_t bits = SeenFrame(request, 0).symbols * model.axes * model.axis_bits;
+  std::vector<float> room;
+  if (!out.misfit || lacks_llr) {
+    const std::lock_guard lock(detector->mutex);
+    auto& spare = detector->spare;
+    if (!spare.empty()) room = std::move(spare.back()), spare.pop_back();
+    grow(room, input.frames * (1 + lacks_llr * bits));
+    if (!out.misfit) out.misfit = room.data();
+    if (lacks_llr) out.llr = room.data() + input.frames;
+  }
+  run(request);
+  otfs_warning warning{};
+  if (detector->fit.see(request, out.warning, warning) && !out.warning)
+    std::fprintf(stderr, "otfs: warning: %s; %s\n", warning.text, warning.remedy);
+  if (out.warning) *out.warning = warning;
+  const std::lock_guard lock(detector->mutex);
+  if (!room.empty()) detector->spare.push_back(std::move(room));
+}
+
 }  // namespace
 }  // namespace otfs
 
@@ -140,9 +171,9 @@ otfs_status otfs_detect(otfs_detector* detector, const otfs_input* input,
   return guarded([&] {
     check_given("detector", detector);
     const otfs_input in = adopted("input", input, OTFS_THROUGH(otfs_input, prior));
-    const otfs_output out = adopted("output", output, OTFS_THROUGH(otfs_output, symbol_count));
-    Runner& runner = detector->runner;
-    runner.run(Request(runner.model(), in, out), 0, in.frames, detector->threads);
+    detect<Request>(detector, in, output, [&](const Request& request) {
+      detector->runner.run(request, 0, in.frames, detector->threads);
+    });
   });
 }
 
@@ -151,9 +182,9 @@ otfs_status otfs_detect_matrix(otfs_detector* detector, const otfs_matrix_input*
   return guarded([&] {
     check_given("detector", detector);
     const otfs_matrix_input in = adopted("input", input, OTFS_THROUGH(otfs_matrix_input, prior));
-    const otfs_output out = adopted("output", output, OTFS_THROUGH(otfs_output, symbol_count));
-    Runner& runner = detector->runner;
-    runner.run(MatrixRequest(runner.model(), in, out), detector->threads);
+    detect<MatrixRequest>(detector, in, output, [&](const MatrixRequest& request) {
+      detector->runner.run(request, detector->threads);
+    });
   });
 }
 

@@ -9,6 +9,7 @@
 #include "bindings/python_gil.h"
 #include "bindings/python_paths.h"
 #include "bindings/python_radio.h"
+#include "host/fit_check.h"
 #include "host/runner.h"
 
 namespace nb = nanobind;
@@ -48,15 +49,11 @@ struct Results {
   }
 };
 
-// `gains` are taps if there are no `delays`. Signals are handled after every `step` frames. Returns
-// each stage's nanoseconds if `timed`.
-std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y_in, nb::handle gains_in,
-                                    nb::handle delays_in, nb::handle dopplers_in, bool slot_wrap,
-                                    nb::handle noise_in, nb::handle mask_in, nb::handle prior_in,
-                                    nb::handle llr_out, nb::handle symbols_out, nb::handle bits_out,
-                                    nb::handle misfit_out, int threads, std::size_t step,
-                                    bool timed) {
-  const otfs::Model& model = runner.model();
+// Calls use(the request). `gains` are taps if there are no `delays`.
+template <class Use>
+auto with_request(const otfs::Model& model, nb::handle y_in, nb::handle gains_in,
+                  nb::handle delays_in, nb::handle dopplers_in, bool slot_wrap, nb::handle noise_in,
+                  nb::handle mask_in, nb::handle prior_in, const Results& results, Use use) {
   const Py_ssize_t slots = model.doppler_bins, size = model.delay_bins;
   const Py_ssize_t antennas = model.antennas > 1 ? model.antennas : Buffer::kNoAxis;
   const Buffer y("y", y_in), gains("channel", gains_in), delays("delays", delays_in),
@@ -83,24 +80,72 @@ std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y_in, nb::h
   if (in.noise_var.type == OTFS_UINT8 || in.prior.type == OTFS_UINT8)
     otfs::refuse("noise_var and prior: must hold real numbers");
 
-  const Results results(llr_out, symbols_out, bits_out, misfit_out);
-  const otfs::Request request(model, in, results.output);
+  return use(otfs::Request(model, in, results.output));
+}
+
+// Signals are handled after every `step` frames. Returns each stage's nanoseconds if `timed`.
+std::optional<otfs::StageTimes> run(otfs::Runner& runner, nb::handle y, nb::handle gains,
+                                    nb::handle delays, nb::handle dopplers, bool slot_wrap,
+                                    nb::handle noise, nb::handle mask, nb::handle prior,
+                                    nb::handle llr, nb::handle symbols, nb::handle bits,
+                                    nb::handle misfit, int threads, std::size_t step, bool timed) {
   otfs::StageTimes times{};
-  for (std::size_t first = 0; first < in.frames; first += step) {
-    if (first && PyErr_CheckSignals()) throw nb::python_error();
-    const otfs::WithoutGil released;
-    runner.run(request, first, std::min(first + step, in.frames), threads,
-               timed ? &times : nullptr);
-  }
+  const auto detect = [&](const otfs::Request& request) {
+    for (std::size_t first = 0, frames = request.input.frames; first < frames; first += step) {
+      if (first && PyErr_CheckSignals()) throw nb::python_error();
+      const otfs::WithoutGil released;
+      runner.run(request, first, std::min(first + step, frames), threads, timed ? &times : nullptr);
+    }
+  };
+  with_request(runner.model(), y, gains, delays, dopplers, slot_wrap, noise, mask, prior,
+               {llr, symbols, bits, misfit}, detect);
   return timed ? std::optional(times) : std::nullopt;
 }
 
-// The fields of otfs_matrix_input, with `y` as [B, R]. The rest is as for `run`.
-void run_matrix(otfs::Runner& runner, nb::handle y_in, nb::handle values_in, nb::handle starts_in,
-                nb::handle indices_in, bool by_columns, std::size_t columns, int streams,
-                nb::handle noise_in, nb::handle mask_in, nb::handle prior_in, nb::handle llr_out,
-                nb::handle symbols_out, nb::handle bits_out, nb::handle misfit_out, int threads,
-                std::size_t step) {
+// The fit check, with a runner that can measure the misfit of a graph's results.
+struct Check {
+  otfs::Runner plain;
+  otfs::FitCheck fit;
+
+  Check(const std::string& modulation, int delay_bins, int doppler_bins, int antennas,
+        int max_paths, const std::string& set)
+      : plain(otfs::plain_spec(modulation, delay_bins, doppler_bins, antennas, max_paths), set),
+        fit(plain.model(), set) {}
+
+  // Returns the warning, if there is one.
+  template <class AnyRequest>
+  std::optional<std::string> see(const AnyRequest& request) {
+    otfs_warning warning;
+    if (!fit.see(request, true, warning)) return {};
+    return std::string(warning.text) + "; " + warning.remedy;
+  }
+};
+
+// For what `run` took and gave. With `threads`, it first fills in `misfit` on that many.
+std::optional<std::string> see(Check& check, nb::handle y, nb::handle gains, nb::handle delays,
+                               nb::handle dopplers, bool slot_wrap, nb::handle noise,
+                               nb::handle mask, nb::handle prior, nb::handle llr,
+                               nb::handle symbols, nb::handle bits, nb::handle misfit,
+                               int threads) {
+  const auto judge = [&](otfs::Request request) {
+    const otfs::WithoutGil released;
+    request.has_symbols = true;
+    if (threads) check.plain.run(request, 0, request.input.frames, threads);
+    return check.see(request);
+  };
+  return with_request(check.plain.model(), y, gains, delays, dopplers, slot_wrap, noise, mask,
+                      prior, {llr, symbols, bits, misfit}, judge);
+}
+
+// The fields of otfs_matrix_input, with `y` as [B, R]. The rest is as for `run`. Returns the
+// warning of `check`, if there is one.
+std::optional<std::string> run_matrix(otfs::Runner& runner, nb::handle y_in, nb::handle values_in,
+                                      nb::handle starts_in, nb::handle indices_in, bool by_columns,
+                                      std::size_t columns, int streams, nb::handle noise_in,
+                                      nb::handle mask_in, nb::handle prior_in, nb::handle llr_out,
+                                      nb::handle symbols_out, nb::handle bits_out,
+                                      nb::handle misfit_out, int threads, std::size_t step,
+                                      Check* check) {
   const Buffer y("y", y_in), values("h", values_in), starts("h", starts_in),
       indices("h", indices_in), noise("noise_var", noise_in), mask("mask", mask_in),
       prior("prior", prior_in);
@@ -118,6 +163,7 @@ void run_matrix(otfs::Runner& runner, nb::handle y_in, nb::handle values_in, nb:
   };
   const otfs::WithoutGil released;
   runner.run(request, threads, std::max<std::size_t>(step, 1), check_signals);
+  return check ? check->see(request) : std::nullopt;
 }
 
 }  // namespace
@@ -147,6 +193,12 @@ NB_MODULE(_kernel, module) {
            nb::arg("indices").none(), nb::arg("by_columns"), nb::arg("columns"), nb::arg("streams"),
            nb::arg("noise_var"), nb::arg("mask").none(), nb::arg("prior").none(), nb::arg("llr"),
            nb::arg("symbols"), nb::arg("bits"), nb::arg("misfit"), nb::arg("threads"),
-           nb::arg("step"));
+           nb::arg("step"), nb::arg("check").none());
+  nb::class_<Check>(module, "FitCheck")
+      .def(nb::init<const std::string&, int, int, int, int, const std::string&>())
+      .def("see", &see, nb::arg("y"), nb::arg("gains"), nb::arg("delays").none(),
+           nb::arg("dopplers").none(), nb::arg("slot_wrap"), nb::arg("noise_var"),
+           nb::arg("mask").none(), nb::arg("prior").none(), nb::arg("llr"), nb::arg("symbols"),
+           nb::arg("bits"), nb::arg("misfit"), nb::arg("threads"));
   otfs::radio::bind(module);
 }

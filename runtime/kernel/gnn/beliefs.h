@@ -7,7 +7,7 @@ namespace otfs {
 namespace {
 
 // As in otfs_deploy/_models/base.py.
-constexpr float kMaxLlr = 60, kMaxPrior = 18, kMaxLogScale = 6;
+constexpr float kMaxLogScale = 6;
 constexpr float kNoLimit = __builtin_inff();
 
 struct Moments {
@@ -159,7 +159,7 @@ class Prior {
 
   OTFS_INLINE Vec llr(int i, int part, int bit) const { return load(planes_[2 * bit + part] + i); }
   OTFS_INLINE Vec bounded(int i, int part, int bit) const {
-    return clamp(llr(i, part, bit), -kMaxPrior, kMaxPrior);
+    return clamp(llr(i, part, bit), -kMaxPriorLlr, kMaxPriorLlr);
   }
 
   // Fills `out` with the levels' logits and returns it, or null if no prior is given.
@@ -174,7 +174,7 @@ class Prior {
     OTFS_UNROLL for (int s = 0; s < Levels; ++s) out[s] = Vec{};
     OTFS_UNROLL for (int bit = 0; bit < kAxisBits; ++bit) {
       const Vec llr =
-          clamp(get(Signal{planes_[2 * bit], planes_[2 * bit + 1]}), -kMaxPrior, kMaxPrior);
+          clamp(get(Signal{planes_[2 * bit], planes_[2 * bit + 1]}), -kMaxPriorLlr, kMaxPriorLlr);
       OTFS_UNROLL for (int s = 0; s < Levels; ++s) out[s] +=
           llr * (label(Levels, s, bit) ? -0.5f : 0.5f);
     }

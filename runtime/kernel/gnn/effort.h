@@ -37,6 +37,16 @@ constexpr float kMatrixTolerance = 1e-3f, kStandstill = 0.95f;
 
 constexpr float kMisfitDeviations = 2, kPeakyKurtosis = 4;
 
+// A matrix needs exact solves if its residual is this many deviations above the noise, or if it
+// expects this many errors with a noise that was raised to kMinNoise.
+constexpr float kUnsoundDeviations = 4, kBlurredErrors = 1e-3f;
+// It needs none if, with the residual as its noise, it expects fewer than this, for kUsualBits.
+constexpr float kMendedErrors = 1;
+
+// A detection with more noise is kept unless its residual grows by more than softer decisions
+// explain.
+constexpr float kSofterResidual = 1.1f;
+
 constexpr int kThoroughIterations = 24, kThoroughSteps = 128;
 constexpr float kThoroughTolerance = 1e-5f, kThoroughDamping = 0.5f, kThoroughOnsager = 0.9f;
 

@@ -17,7 +17,7 @@ class VampGnn {
         grid_(model),
         linear_(channel_, arena),
         beliefs_(model, arena, channel_),
-        node_ep_(model, model.adaptive ? kLargestDenseGrid : 0, arena),
+        node_ep_(model, model.adaptive && kIsEven ? kLargestDenseGrid : 0, arena),
         first_layer_(arena.take(kMaxWidth * (kVampNodeFeatures + 1))) {
     for (Signal* signal : {&prior_, &pull_, &leakage_}) *signal = grid_.signal(arena);
     for (Field<false>& each : features_) each.plane = kIsEven ? nullptr : grid_.plane(arena);
@@ -25,20 +25,32 @@ class VampGnn {
 
   void detect(const FrameIo& io, Stopwatch& watch) {
     channel_.prepare(io);
+    if (io.has_symbols) {
+      read_samples(io.symbols, grid_.size, 1, prior_);
+      *io.misfit = 2 * linear_.misfit(prior_, pull_) / channel_.noise_var;
+      return;
+    }
     beliefs_.known.read(io.prior);
     data_nodes_ = 0;
     each_stream([&](int s) { data_nodes_ += data_nodes(s); });
-    insight_ = io.insight;
+    insight_ = io.insight, stated_noise_ = channel_.noise_var;
     if (insight_) insight_->was_cut = false;
     iterate(false, watch);
     const bool is_doubtful =
         grid_.size <= kSmallGrid && beliefs_.expected_errors() > kSmallGridErrors;
     const bool is_hard = model_.adaptive && (is_stuck_ || is_doubtful);
     beliefs_.write(io, stretch_, is_hard ? kHardFrameLlr : kNoLimit);
-    if (io.misfit) *io.misfit = 2 * misfit_ / channel_.noise_var;
+    written_misfit_ = 2 * misfit_;
     if (io.insight) reveal(*io.insight), io.insight->is_hard = is_hard;
     watch.lap(kReadout);
-    if (is_hard && (!io.insight || io.insight->tries_again)) try_again(io, watch);
+    // The iterations take the noise to be at least kMinNoise, which may hide a weak symbol.
+    const bool is_blurred = io.noise_var < kMinNoise && beliefs_.expected_errors() > kBlurredErrors;
+    const bool is_unsound = model_.adaptive && (is_hard || is_blurred || !fits(kUnsoundDeviations));
+    if (is_hard && !io.needs_exact && (!io.insight || io.insight->tries_again))
+      try_again(io, watch);
+    const bool is_mended = model_.adaptive && !io.insight && follow_noise(io, watch);
+    if (io.needs_exact) *io.needs_exact = is_unsound && !is_mended;
+    if (io.misfit) *io.misfit = written_misfit_ / stated_noise_;
   }
 
  private:
@@ -204,7 +216,7 @@ class VampGnn {
     each_stream([&](int s) { plain_var[s] = beliefs_.total_variance(s) / data_nodes(s); });
     misfit_ = linear_.follow(beliefs_.mean, pull_);
     channel_.unweigh(pull_);
-    is_stuck_ = model_.adaptive && !fits() && is_peaky(), stretch_ = 0;
+    is_stuck_ = model_.adaptive && !fits(kMisfitDeviations) && is_peaky(), stretch_ = 0;
     if (model_.rounds) {
       const Messages messages{pull_, leakage_, frame_features(r_var, plain_var), features_};
       const Sureness rule =
@@ -300,9 +312,9 @@ class VampGnn {
            (Levels == 8 ? kFlipsShare64Qam : 1) * kFlipsPerErrorInAll * beliefs_.expected_errors();
   }
 
-  bool fits() const {
+  bool fits(float deviations) const {
     const float samples = channel_.samples();
-    return misfit_ < channel_.noise_var / 2 * (1 + kMisfitDeviations / __builtin_sqrtf(samples));
+    return misfit_ < channel_.noise_var / 2 * (1 + deviations / __builtin_sqrtf(samples));
   }
 
   bool is_peaky() const {
@@ -349,9 +361,27 @@ class VampGnn {
     }
     if (surprise() < before) {
       beliefs_.write(io, stretch_, kHardFrameLlr);
-      if (io.misfit) *io.misfit = 2 * linear_.misfit(beliefs_.mean, pull_) / channel_.noise_var;
+      written_misfit_ = 2 * linear_.misfit(beliefs_.mean, pull_);
     }
     watch.lap(kLinear);
+  }
+
+  // Detects again with the residual as the noise, if that is far more than was stated. The first
+  // residual is swollen by the errors that the wrong noise has caused, so it takes a few rounds.
+  // Returns whether it did so, and is now sure of the frame.
+  __attribute__((noinline)) bool follow_noise(const FrameIo& io, Stopwatch& watch) {
+    float residual = written_misfit_;
+    for (int round = 0; round < kNoiseRounds && residual > kUnderstated * stated_noise_; ++round) {
+      channel_.noise_var = clamp(residual, kMinNoise, kMaxNoise);
+      iterate(false, watch);
+      residual = 2 * misfit_;
+      if (residual > kSofterResidual * written_misfit_) break;
+      beliefs_.write(io, stretch_, is_stuck_ ? kHardFrameLlr : kNoLimit),
+          written_misfit_ = residual;
+      if (residual * kUnderstated > channel_.noise_var)
+        return usual_errors() < kMendedErrors && !is_peaky();
+    }
+    return false;
   }
 
   const Model& model_;
@@ -363,6 +393,7 @@ class VampGnn {
   float* first_layer_;
   Field<false> features_[kVampFrameFeatures];
   float data_nodes_ = 0, stretch_ = 0, misfit_ = 0, last_share_ = 0;
+  float stated_noise_ = 0, written_misfit_ = 0;  // powers per complex sample
   PerStream last_variance_ = {};
   bool is_stuck_ = false;
   Insight* insight_ = nullptr;

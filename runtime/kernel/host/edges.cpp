@@ -6,19 +6,8 @@
 namespace otfs {
 namespace {
 
-using Entry = Edges::Entry;
-
 constexpr int kMostInRow = 32;       // so that a dense row cannot make the work quadratic
 constexpr float kFaintEdge = 1e-3f;  // of |J|²
-
-// A counting sort. Key k then has the entries from starts[k] up to starts[k + 1].
-void sort_by(int Entry::*key, int keys, const std::vector<Entry>& entries,
-             std::vector<Entry>& sorted, std::vector<int>& starts) {
-  starts.assign(keys + 2, 0), sorted.resize(entries.size());
-  for (const Entry& each : entries) ++starts[each.*key + 2];
-  std::partial_sum(starts.begin(), starts.end(), starts.begin());
-  for (const Entry& each : entries) sorted[starts[each.*key + 1]++] = each;
-}
 
 }  // namespace
 

@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "exact/system.h"
 #include "host/slices.h"
 
 namespace otfs {
@@ -10,13 +11,6 @@ namespace otfs {
 // All of HᴴH would cost more than the detection, so this multiplies only H's strong entries.
 class Edges {
  public:
-  struct Entry {
-    int row, column;
-    float re, im;
-
-    float power() const { return re * re + im * im; }
-  };
-
   // Of a column's energy. Taking fainter entries too saved under 2% of the errors in trials.
   static constexpr float kStrong = 1.0f / 128;
 

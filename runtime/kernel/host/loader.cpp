@@ -1,5 +1,6 @@
 #include "host/loader.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "host/error.h"
@@ -28,8 +29,9 @@ T choose(const char* what, const std::string& name, const std::map<std::string, 
 
 // As `Qam` in otfs_runtime/_signal/qam.py.
 void set_constellation(const std::string& modulation, Model& model) {
-  const int bits =
-      choose<int>("modulation", modulation, {{"bpsk", 1}, {"qpsk", 2}, {"16qam", 4}, {"64qam", 6}});
+  std::map<std::string, int> known;
+  for (const auto& [name, bits] : kModulations) known[name] = bits;
+  const int bits = choose("modulation", modulation, known);
   model.axes = bits == 1 ? 1 : 2, model.axis_bits = bits / model.axes;
   const int count = model.level_count = 1 << model.axis_bits;
   const double unit = std::sqrt(3.0 / model.axes / (count * count - 1));
@@ -103,6 +105,22 @@ void check_shapes(const Model& model) {
 }
 
 }  // namespace
+
+Spec plain_spec(const std::string& modulation, int delay_bins, int doppler_bins, int antennas,
+                int max_paths) {
+  Spec spec;
+  spec.family = "vamp-gnn", spec.iterations = 16, spec.rounds = 0, spec.cg_steps = 8;
+  spec.modulation = modulation, spec.delay_bins = delay_bins, spec.doppler_bins = doppler_bins;
+  spec.max_paths = max_paths, spec.antennas = antennas;
+  return spec;
+}
+
+LoadedModel::LoadedModel(const Spec& plain) {
+  // About what the shipped schedules have in their middle; see Step in gnn/effort.h.
+  constexpr float kRow[kScheduleColumns] = {0.8f, 0.6f, 0.85f, 0.02f, 1};
+  read_settings(plain, model_);
+  for (auto& row : model_.schedule) std::copy_n(kRow, kScheduleColumns, row);
+}
 
 LoadedModel::LoadedModel(const Description& description, bool adaptive) {
   model_.adaptive = adaptive;

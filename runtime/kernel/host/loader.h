@@ -8,10 +8,23 @@
 
 namespace otfs {
 
+struct Modulation {
+  const char* name;
+  int bits;
+};
+
+constexpr Modulation kModulations[] = {{"bpsk", 1}, {"qpsk", 2}, {"16qam", 4}, {"64qam", 6}};
+
+// Of VAMP with no GNN.
+Spec plain_spec(const std::string& modulation, int delay_bins, int doppler_bins, int antennas,
+                int max_paths);
+
 class LoadedModel {
  public:
   // Throws std::invalid_argument.
   LoadedModel(const Description& description, bool adaptive);
+  // For a `plain_spec`, which needs no weights.
+  explicit LoadedModel(const Spec& plain);
   LoadedModel(const LoadedModel&) = delete;
   LoadedModel& operator=(const LoadedModel&) = delete;
 

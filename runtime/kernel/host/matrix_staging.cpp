@@ -42,7 +42,7 @@ FrameIo MatrixStaging::read(const MatrixRequest& request, const PreparedMatrix& 
   if (!nodes && io.misfit) {
     double energy = 0;
     for (std::size_t i = 0; i < 2 * in.rows; ++i) energy += y_[i] * y_[i];
-    *io.misfit = static_cast<float>(energy / in.rows / std::max(io.noise_var, 1e-5f));
+    *io.misfit = static_cast<float>(energy / in.rows / std::max(io.noise_var, kMinNoise));
   }
   if (!in.prior.data) return io;
   grow(prior_, request.bits), node_prior_.assign(nodes * width, 0);

@@ -1,6 +1,9 @@
 // A caller's batch, with its counts and types checked against a model. Staging checks the values.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+
 #include "kernel.h"
 #include "otfs.h"
 
@@ -16,6 +19,11 @@ struct FrameCounts {
         samples(symbols * model.antennas) {}
 };
 
+// The misfit that a right frame stays within: five deviations, and what a detector's errors add.
+inline double misfit_limit(std::size_t samples) {
+  return 1 + std::max(0.25, 5 / std::sqrt(static_cast<double>(samples)));
+}
+
 struct Request {
   // Throws std::invalid_argument.
   Request(const Model& model, const otfs_input& input, const otfs_output& output);
@@ -24,6 +32,7 @@ struct Request {
   const otfs_output& output;
   FrameCounts each;
   std::size_t channel_values;  // the gains or the taps of one frame
+  bool has_symbols = false;    // as in FrameIo
 };
 
 struct MatrixRequest {

@@ -223,31 +223,58 @@ void Runner::run(const Request& request, std::size_t first, std::size_t last, in
 void Runner::prepare(const MatrixRequest& request, std::size_t frame, Workspace& workspace) const {
   Matrix& matrix = workspace.prepared.matrix;
   workspace.prepared.read(request, frame);
-  if (!matrix.columns) return;
+  if (!matrix.columns || matrix.has_small_blocks) return;
   const Model sized = fit_to(workspace, matrix);
   [[maybe_unused]] const FlushDenormals mode;
   set_.measure(sized, workspace.capacity, matrix, workspace.memory.get());
+}
+
+void Runner::detect(const MatrixRequest& request, const PreparedMatrix& prepared, std::size_t frame,
+                    FrameIo io, Workspace& workspace) const {
+  const auto iterate = [&](bool* needs_exact) {
+    const Model sized = fit_to(workspace, prepared.matrix);
+    io.needs_exact = needs_exact;
+    [[maybe_unused]] const FlushDenormals mode;
+    set_.detect(sized, workspace.capacity, io, workspace.memory.get(), nullptr);
+  };
+  ExactDetector& exact = workspace.exact;
+  const auto improve = [&](bool with_masked) {
+    if (prepared.kept > ExactDetector::kMostEntries) return false;
+    prepared.hand_over(request, frame, with_masked, model().axes, exact);
+    return exact.improve(model(), set_, io);
+  };
+  float misfit;
+  if (!io.misfit) io.misfit = &misfit;
+  if (prepared.matrix.has_small_blocks) {
+    prepared.hand_over(request, frame, false, model().axes, exact);
+    exact.detect(model(), set_, io);
+  } else {
+    bool needs_exact = false;
+    iterate(&needs_exact);
+    if (needs_exact && !improve(false)) iterate(nullptr);
+  }
+  // A pilot may have been left in y.
+  const std::vector<int>& nodes = prepared.nodes;
+  if (model().adaptive && *io.misfit > misfit_limit(request.input.rows) &&
+      std::count(nodes.begin(), nodes.end(), PreparedMatrix::kMasked))
+    improve(true);
 }
 
 void Runner::run(const MatrixRequest& request, int threads, std::size_t step,
                  const std::function<void()>& between) {
   Borrowed own = borrow();
   if (request.is_shared) prepare(request, 0, *own);
-  const auto detect = [&](std::size_t frame, Workspace& workspace) {
+  const auto work = [&](std::size_t frame, Workspace& workspace) {
     if (!request.is_shared) prepare(request, frame, workspace);
     const PreparedMatrix& prepared = request.is_shared ? own->prepared : workspace.prepared;
     const FrameIo io = workspace.matrix_staging.read(request, prepared, frame);
-    if (prepared.matrix.columns) {
-      const Model sized = fit_to(workspace, prepared.matrix);
-      [[maybe_unused]] const FlushDenormals mode;
-      set_.detect(sized, workspace.capacity, io, workspace.memory.get(), nullptr);
-    }
+    if (prepared.matrix.columns) detect(request, prepared, frame, io, workspace);
     workspace.matrix_staging.finish(model(), request, prepared, frame);
   };
   for (std::size_t first = 0, last, frames = request.input.frames; first < frames; first = last) {
     if (first && between) between();
     last = first + std::min(step, frames - first);
-    share_out(first, last, threads, *own, detect);
+    share_out(first, last, threads, *own, work);
   }
   give_back(std::move(own));
 }

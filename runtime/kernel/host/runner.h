@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include "exact/exact_detector.h"
 #include "host/cpu.h"
 #include "host/loader.h"
 #include "host/matrix_staging.h"
@@ -21,6 +22,8 @@ using StageTimes = std::array<double, kStageCount>;
 class Runner {
  public:
   Runner(const Description& description, bool adaptive, const std::string& set);
+  // For a `plain_spec`.
+  Runner(const Spec& plain, const std::string& set) : model_(plain), set_(instruction_set(set)) {}
 
   const Model& model() const { return model_.get(); }
   const char* instruction_set_name() const { return set_.name; }
@@ -55,6 +58,7 @@ class Runner {
     std::vector<Piece> pieces;
     MatrixStaging matrix_staging;
     PreparedMatrix prepared;
+    ExactDetector exact;
   };
   using Borrowed = std::unique_ptr<Workspace>;
 
@@ -70,6 +74,8 @@ class Runner {
   // Returns the model with the matrix's columns as its grid.
   Model fit_to(Workspace& workspace, const Matrix& matrix) const;
   void prepare(const MatrixRequest& request, std::size_t frame, Workspace& workspace) const;
+  void detect(const MatrixRequest& request, const PreparedMatrix& prepared, std::size_t frame,
+              FrameIo io, Workspace& workspace) const;
 
   // Calls work(index, workspace) on up to that many threads, of which the caller has `own`.
   template <class Work>

@@ -12,7 +12,11 @@ const std::int32_t* read_delays(const Part& part, int size, std::int32_t* out) {
       out, [=](double v) { return v >= 0 && v <= size - 1 && v == static_cast<int>(v); },
       [=](double v) {
         if (v < 0) return "must not be negative, got " + shown(v);
-        if (v != std::floor(v)) return "must be whole samples, got " + shown(v) + "; give taps";
+        if (v != std::floor(v)) {
+          return "must be whole samples, got " + shown(v) +
+                 (v < 1e-3 ? "; they look like seconds, so multiply them by the sample rate"
+                           : "; give taps");
+        }
         return shown(v) + " is too large; with M=" + shown(size) + " the limit is " +
                shown(size - 1) + " samples";
       });
@@ -86,6 +90,7 @@ FrameIo Staging::read(const Model& model, const InstructionSet& set, const Reque
   io.llr = out.llr ? out.llr + frame * each.bits : llr_.data();
   io.symbols = out.symbols ? out.symbols + 2 * frame * each.symbols : symbols_.data();
   io.misfit = out.misfit ? out.misfit + frame : nullptr;
+  io.has_symbols = request.has_symbols;
   return io;
 }
 

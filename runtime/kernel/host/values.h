@@ -102,27 +102,20 @@ class Part {
   // For a real array: converts it, or fails with cause(value) at a value that is not allowed.
   template <class Out, class Allowed, class Cause>
   const Out* converted(Out* __restrict out, Allowed allowed, Cause cause) const {
-    const auto convert = [&](const auto* values) {
-      values += first_;
+    with_reals([&](const auto* values) {
       for (std::size_t i = 0; i < count_; ++i) {
         const double value = static_cast<double>(values[i]);
         if (!allowed(value)) fail(std::isfinite(value) ? cause(value) : "holds NaN or infinity");
         out[i] = static_cast<Out>(value);
       }
-      return out;
-    };
-    switch (array_.type) {
-      case OTFS_FLOAT32:
-        return convert(static_cast<const float*>(array_.data));
-      case OTFS_FLOAT64:
-        return convert(static_cast<const double*>(array_.data));
-      case OTFS_INT32:
-        return convert(static_cast<const std::int32_t*>(array_.data));
-      case OTFS_INT64:
-        return convert(static_cast<const std::int64_t*>(array_.data));
-      default:
-        return convert(static_cast<const std::uint8_t*>(array_.data));
-    }
+    });
+    return out;
+  }
+
+  double real(std::size_t index) const {
+    double value = 0;
+    with_reals([&](const auto* values) { value = static_cast<double>(values[index]); });
+    return value;
   }
 
   // For a complex array: calls use(the interleaved parts).
@@ -133,6 +126,22 @@ class Part {
   }
 
  private:
+  template <class Use>
+  void with_reals(Use use) const {
+    switch (array_.type) {
+      case OTFS_FLOAT32:
+        return use(static_cast<const float*>(array_.data) + first_);
+      case OTFS_FLOAT64:
+        return use(static_cast<const double*>(array_.data) + first_);
+      case OTFS_INT32:
+        return use(static_cast<const std::int32_t*>(array_.data) + first_);
+      case OTFS_INT64:
+        return use(static_cast<const std::int64_t*>(array_.data) + first_);
+      default:
+        return use(static_cast<const std::uint8_t*>(array_.data) + first_);
+    }
+  }
+
   const char* name_;
   const otfs_array& array_;
   std::size_t first_, count_;

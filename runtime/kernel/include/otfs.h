@@ -114,6 +114,24 @@ typedef struct otfs_matrix_input {
   otfs_array prior; /* optional, real [B][K][bits per symbol] */
 } otfs_matrix_input;
 
+enum otfs_cause {
+  OTFS_CAUSE_NONE, /* there is no warning */
+  OTFS_CAUSE_UNKNOWN,
+  OTFS_CAUSE_SCALE,      /* `value` is the energy that the symbols seem to have */
+  OTFS_CAUSE_MODULATION, /* `value` is their bits per symbol */
+  OTFS_CAUSE_DOPPLER,    /* `value` is the factor that the Dopplers lack */
+  OTFS_CAUSE_AXES,       /* of y */
+  OTFS_CAUSE_TRANSPOSE,  /* of the matrix */
+  OTFS_CAUSE_NOISE
+};
+
+/* The fit check's warning: frames do not fit what was said of them. This struct never grows. */
+typedef struct otfs_warning {
+  int cause; /* an otfs_cause */
+  double value;
+  char text[256], remedy[256]; /* in ASCII */
+} otfs_warning;
+
 /* The caller's own memory. Leave a pointer null if you do not need that result. */
 typedef struct otfs_output {
   size_t struct_size;
@@ -124,6 +142,9 @@ typedef struct otfs_output {
   size_t symbol_count; /* how many complex numbers `symbols` has room for */
   float* misfit;       /* [B]: the power of y - H * symbols over noise_var; about 1 or less */
   size_t misfit_count; /* how many elements `misfit` has room for */
+  /* Every call sets its `cause`. If this is null, a warning goes to standard error instead,
+   * and no time or memory is spent on finding its cause. */
+  otfs_warning* warning;
 } otfs_output;
 
 /* Loads an exported .onnx file. On Windows the path is UTF-8. `options` may be null. Returns null
@@ -137,8 +158,8 @@ OTFS_API otfs_status otfs_describe(const otfs_detector* detector, otfs_info* inf
 OTFS_API otfs_status otfs_detect(otfs_detector* detector, const otfs_input* input,
                                  const otfs_output* output);
 
-/* The same for a matrix, with a vamp-gnn model of any grid. The outputs have an axis of K symbols in
- * place of N and M. */
+/* The same for a matrix, with a vamp-gnn model of any grid. The outputs have an axis of K symbols
+ * in place of N and M. */
 OTFS_API otfs_status otfs_detect_matrix(otfs_detector* detector, const otfs_matrix_input* input,
                                         const otfs_output* output);
 

@@ -21,7 +21,7 @@ namespace otfs {
 namespace {
 
 // As in otfs_deploy/_models/frame.py.
-constexpr float kMinNoise = 1e-5f, kMaxNoise = 1e6f, kMaxAmplitude = 1e4f;
+constexpr float kMaxNoise = 1e6f, kMaxAmplitude = 1e4f;
 
 struct Run {
   int from, to;

@@ -1,13 +1,12 @@
 """Any channel as time-varying taps, and the ways in from what simulators give."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, finite
-from .._errors import FitWarning, OtfsError, check_choice, check_count
+from .._errors import OtfsError, check_choice, check_count
 from .channel import check_paths, common_shape
 from .guard import Guard, check_guard
 from .limits import MAX_DELAY_BINS, MAX_TAP_VALUES, as_grid
@@ -86,11 +85,9 @@ class TapChannel(Propagation):
         common_shape({"gains": gains, "delays": delays, "dopplers": dopplers})
         check_paths(abs(delays), dopplers, slots, size)
         if 1e-10 < abs(delays).max(initial=0) < 1e-3:
-            warnings.warn(
+            raise OtfsError(
                 f"delays: the longest is {abs(delays).max():.3g} samples, so they look like "
-                "seconds; multiply them by the sample rate",
-                FitWarning,
-                stacklevel=2,
+                "seconds; multiply them by the sample rate"
             )
         is_ideal = isinstance(guard, str) and guard == "ideal"
         layout = Guard("slot-cp", 0) if is_ideal else check_guard(guard)

@@ -8,6 +8,7 @@
 #include <stdexcept>
 
 #include "draws.h"
+#include "host/fit_check.h"
 #include "host/runner.h"
 
 extern "C" int __sanitizer_install_malloc_and_free_hooks(void (*)(const volatile void*,
@@ -130,6 +131,14 @@ class Tensor {
   std::vector<double> doubles_;
 };
 
+// Random frames misfit, so this reaches the trials.
+template <class AnyRequest>
+void check_fit(const otfs::Runner& runner, const AnyRequest& request) {
+  otfs_warning warning;
+  otfs::FitCheck(runner.model(), runner.instruction_set_name())
+      .see(request, !between(0, 3), warning);
+}
+
 void run_frames(otfs::Runner& runner, int span) {
   const otfs::Model& model = runner.model();
   const otfs::FrameCounts each(model);
@@ -168,15 +177,16 @@ void run_frames(otfs::Runner& runner, int span) {
 
   std::vector<std::uint8_t> bits(frames * each.bits);
   std::vector<float> llr(between(0, 3) ? bits.size() : 0),
-      means(between(0, 3) ? 2 * frames * each.symbols : 0);
-  const otfs_output out{sizeof out,  bits.data(),  llr.data(),
-                        bits.size(), means.data(), means.size() / 2};
+      means(between(0, 3) ? 2 * frames * each.symbols : 0), misfit(frames);
+  const otfs_output out{sizeof out,   bits.data(),      llr.data(),    bits.size(),
+                        means.data(), means.size() / 2, misfit.data(), frames};
   const otfs::Request request(model, in, out);
   runner.run(request, 0, frames, between(1, 2));
   if (otfs::has_large_frames(model)) runner.run(request, 0, frames, 1);  // it sees every stretch
   const long before = allocations;
   runner.run(otfs::Request(model, in, out), 0, frames, 1);
   allocations_while_warm += allocations - before;
+  if (!otfs::has_large_frames(model)) check_fit(runner, request);
 }
 
 void run_matrix(otfs::Runner& runner) {
@@ -225,6 +235,7 @@ void run_matrix(otfs::Runner& runner) {
                         means.data(), 2 * in.columns, misfit.data(), 2};
   runner.run(otfs::MatrixRequest(model, in, out), between(1, 2), between(1, 2));
   if (!std::isfinite(misfit[0] + misfit[1])) std::abort();
+  check_fit(runner, otfs::MatrixRequest(model, in, out));
 }
 
 // Frames that are cut into stretches.
