@@ -1,6 +1,6 @@
 # The receiver, as the static library otfs_radio. Only the Python module has it.
 set(kernel_objects)
-add_kernel_part(radio_host demodulator.cpp feedback.cpp reader.cpp stream.cpp tables.cpp workers.cpp
+add_kernel_part(radio_host demodulator.cpp feedback.cpp pilot_leak.cpp reader.cpp stream.cpp tables.cpp workers.cpp
   coding/decoder.cpp
   detection/batch_detector.cpp detection/inference.cpp detection/kernel_detector.cpp
   estimation/estimator.cpp estimation/gain_step.cpp estimation/paths.cpp estimation/residual.cpp

@@ -62,6 +62,7 @@ Demodulator::Demodulator(const Detector& detector, const Code* code)
       detection(rows, detector.tables.size, detector.abilities.constellation.bits),
       tables_(detector.tables),
       abilities_(detector.abilities),
+      leak_(tables_, abilities_.constellation),
       extrinsic_(tables_.size),
       samples_(tables_.size) {
   if (!abilities_.gives_insight) inference_.emplace(tables_, abilities_.constellation);
@@ -103,7 +104,7 @@ float Demodulator::learn() {
   has_new_taps_ = true;
   tables_.transform(extrinsic_, true, samples_);
   const float variance = static_cast<float>(axes) * variance_;
-  return estimator.learn(samples_, std::min(variance, 1.0f));
+  return estimator.learn(samples_, std::min(variance, 1.0f), leak_.doubts());
 }
 
 bool Demodulator::shows_constellation() const {
@@ -166,7 +167,9 @@ void Demodulator::start(const Allowance& allowance, float usual_errors, int forc
 
 bool Demodulator::absorb() {
   if (inference_) inference_->complete(detection);
-  const Insight& insight = detection.insight;
+  Insight& insight = detection.insight;
+  // A code mends the few bits that a leak spoils, and its CRC says so.
+  if (!feedback_) leak_errors_ = leak_.weaken(estimator, detection);
   tried_again |= insight.is_hard && !is_draft_;
   const bool is_excused = estimator.residual.least_noise > 0;
   // Passes can scale the taps to suit another format, which proves nothing.
@@ -177,6 +180,7 @@ bool Demodulator::absorb() {
                estimator.residual.step_factor == 1 && shows_constellation();
   }
   if (feedback_ ? decode_or_prepare() : prepare_pass()) return true;
+  insight.errors += leak_errors_;
   // Noise that only the data showed excuses a misfit only if the frame is clear with it.
   const float noise = !is_excused ? std::min(first_noise_, rows.noise)
                       : is_clear  ? rows.noise
@@ -232,9 +236,12 @@ bool Demodulator::prepare_pass() {
   const bool fits_poorly =
       insight.misfit > kPoorFit && insight.misfit * rows.noise > kPoorFit * kHarmless;
   const bool is_overstated = residual.least_noise > 0 && insight.misfit < kOverstated;
-  const bool is_forced =
-      is_overstated || taken_ < forced_ || (is_draft_ && (insight.is_hard || insight.was_cut)) ||
-      (!taken_ && residual.step_factor != 1) || (taken_ < kPoorFitPasses && fits_poorly);
+  // The data measure an echo beyond the guard far better than the pilot, which lies under them.
+  const bool pilot_leaks = leak_errors_ > least_mended_;
+  const bool needs_first_pass = !taken_ && (residual.step_factor != 1 || pilot_leaks);
+  const bool is_unfinished = is_draft_ && (insight.is_hard || insight.was_cut);
+  const bool is_forced = is_overstated || taken_ < forced_ || needs_first_pass || is_unfinished ||
+                         (taken_ < kPoorFitPasses && fits_poorly);
   if (!is_forced && !pays(rows.noise - rows.left_out - residual.noise + unexplained)) return false;
   if (!may_pass()) return false;
   // With no preamble and small guards, few samples are clean, and they can understate the noise.

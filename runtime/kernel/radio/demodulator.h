@@ -9,6 +9,7 @@
 #include "radio/allowance.h"
 #include "radio/detection/inference.h"
 #include "radio/feedback.h"
+#include "radio/pilot_leak.h"
 
 namespace otfs::radio {
 
@@ -56,6 +57,8 @@ class Demodulator {
   const Abilities& abilities_;
   std::optional<InsightInference> inference_;
   std::optional<Feedback> feedback_;
+  PilotLeak leak_;
+  float leak_errors_ = 0;  // of those that the detection expects
   Wave extrinsic_, samples_;
   float variance_ = 0;  // of `extrinsic_`, on each axis
   Allowance allowance_;

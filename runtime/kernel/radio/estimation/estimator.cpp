@@ -481,8 +481,9 @@ void Estimator::start_from(const std::vector<std::pair<int, Tone>>& paths, float
   rank();
 }
 
-float Estimator::learn(Planes samples, float variance) {
+float Estimator::learn(Planes samples, float variance, const float* doubts) {
   residual.believe(samples, variance);
+  if (doubts) residual.doubt(doubts);
   use(tables_.all_cells);
   weigh();
   for (const Tap* tap : found_) add_echo(*tap, tap->fit.curve, tap->fit.spread, -1);

@@ -41,8 +41,9 @@ class Estimator {
   void start(const Hints& hints);
   // Or from paths that were found some other way, each with its lag, and the noise that they leave.
   void start_from(const std::vector<std::pair<int, Tone>>& paths, float noise);
-  // From the grid's samples too, given their means and variance. Returns the change's power.
-  float learn(Planes samples, float variance);
+  // From the grid's samples too, given their means and variance, and any more variance in each
+  // delay bin. Returns the change's power.
+  float learn(Planes samples, float variance, const float* doubts = nullptr);
 
   // Those that exist, the strongest first.
   const std::vector<Tap*>& taps() const { return found_; }

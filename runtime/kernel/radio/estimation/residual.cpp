@@ -73,6 +73,14 @@ void Residual::believe(Planes samples, float variance) {
   error = heard;
 }
 
+void Residual::doubt(const float* variances) {
+  const int size = tables_.delay_bins;
+  if (*std::max_element(variances, variances + size) == 0) return;
+  for (const auto [first, source, count] : tables_.carried) {
+    for (int i = 0; i < count; ++i) unknown[first + i] += variances[(source + i) % size];
+  }
+}
+
 void Residual::expect(const std::vector<Shift>& powers) {
   const Vectors& vectors = tables_.vectors;
   float* const out = interference_.data() + first_;

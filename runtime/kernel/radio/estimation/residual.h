@@ -40,6 +40,8 @@ class Residual {
   void reset(float noise_guess);
   // Takes the means of the grid's samples, and their variance. The caller then removes the echoes.
   void believe(Planes samples, float variance);
+  // Adds a variance for each delay bin.
+  void doubt(const float* variances);
 
   // Weighs the samples, given each tap's lag and power.
   void expect(const std::vector<Shift>& powers);
