@@ -32,8 +32,10 @@ constexpr Step adapted(Step step, bool is_first, bool is_dense) {
 // A matrix has no twin there. Its solves lack the opening step, and cost little beside its
 // preparation, so they go further. A frame goes on while a stream's variance falls below
 // kStandstill times the last one.
-constexpr int kMatrixSteps = 16;
 constexpr float kMatrixTolerance = 1e-3f, kStandstill = 0.95f;
+// With 256-QAM, solves that go far past the trained ones lead a frame into errors that fit it.
+constexpr int matrix_steps(int levels) { return levels == 16 ? 12 : 16; }
+constexpr float matrix_unsolved_scale(int levels) { return levels == 16 ? 3 : 1; }
 
 constexpr float kMisfitDeviations = 2, kPeakyKurtosis = 4;
 

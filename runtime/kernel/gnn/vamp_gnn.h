@@ -82,8 +82,9 @@ class VampGnn {
     const float* row = model_.schedule[t];
     Step step{row[0], row[1], row[2], {row[3], row[4], least, least, 0}};
     if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels >= 8 && !is_short()) : step;
-    step.solver = {row[3], row[4], model_.adaptive ? least : kMatrixSteps, kMatrixSteps,
-                   kMatrixTolerance};
+    const int most = matrix_steps(Levels);
+    step.solver = {row[3], row[4] * matrix_unsolved_scale(Levels), model_.adaptive ? least : most,
+                   most, kMatrixTolerance};
     return step;
   }
 
