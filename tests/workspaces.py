@@ -120,6 +120,8 @@ def simulate(style, rng):
         variables["data_grid"] = stored(mask * 1.0)
     if style.names_modulation:
         variables["M_mod"] = 2**qam.bits_per_symbol
+    if style.unnormalised and style.modulation != "bpsk":
+        bits = qammod_bits(qam.modulate(bits) * scale, style.modulation)
     if style.truth == "x":
         variables["X"] = stored(x * scale)
     elif style.truth == "bits":
@@ -133,6 +135,15 @@ def simulate(style, rng):
     variables |= {name: levels[name] for name in only}
     wrap = "frame" if style.guard.startswith("frame") else "slot"
     return Workspace(variables, bits, mask, y - through(pilot + 0 * x), taps, wrap)
+
+
+def qammod_bits(symbols, modulation):
+    """For symbols on odd integers: Gray codes that count I from the left, and Q from the top."""
+    width = Qam(modulation).bits_per_symbol // 2
+    top = 2**width - 1
+    steps = np.rint(np.stack([top + symbols.real, top - symbols.imag], -1) / 2).astype(int)
+    gray = steps ^ steps >> 1
+    return (gray[..., None] >> np.arange(width)[::-1] & 1).reshape(*symbols.shape, -1)
 
 
 def _channel(style, gains, delays, dopplers):

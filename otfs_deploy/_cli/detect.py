@@ -23,7 +23,7 @@ from .signal_options import POOR_FIT_STATUS, convention, detection, llr_sign_opt
 @click.option("--plot", help="OUT.png, .svg or .pdf: the grid, the channel and the constellation.")
 @detection
 @options.effort
-@convention("modulation", "[default: from the file, or by the fit]")
+@convention("modulation", "[default: from the file, or by the proof]")
 @click.option("--grid", type=options.Grid(), help="Delay bins by Doppler bins.")
 @convention(
     "layout", "The axes of y: Doppler N, delay M, batch B, antennas A; such as MNB.", metavar="AXES"
@@ -59,7 +59,7 @@ from .signal_options import POOR_FIT_STATUS, convention, detection, llr_sign_opt
 @convention("time-origin", "Time is zero at the first data sample, or at the start of the prefix.")
 @click.option("--first-delay", type=click.IntRange(0, 1), help="1 if delays are MATLAB indices.")
 @convention(
-    "labels", "TS 38.211's bit labels, or qammod's.  [default: by the file's bits, or 3gpp]"
+    "labels", "TS 38.211's bit labels, or qammod's.  [default: by the file's bits or scale]"
 )
 @llr_sign_option
 def detect(
@@ -76,8 +76,8 @@ def detect(
     """Detect the frames in an .npz, MATLAB, Octave or HDF5 FILE.
 
     The file holds their channel as paths, taps or a matrix, or else pilots to estimate it from.
-    Conventions that no flag gives are told from the file, and by how well they fit its frames.
-    The exit status is 3 if the result does not fit the file, and should not be trusted.
+    A reading of the file is taken only if its frames prove it. Otherwise the nearest reading is
+    given as flags. The exit status is 3 if a result is written that should not be trusted.
     """
     if output:
         check_output(output, (".npz", ".mat"), file)

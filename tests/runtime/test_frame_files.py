@@ -69,6 +69,12 @@ SAME = {
         ),
         "",
     ),
+    "MathWorks samples": (
+        {"y": None, "rx": to_samples(Y) / 256, "noise_var": NOISE / 256**2},
+        "--transform mathworks --scale 1",
+    ),
+    "two parts": ({"y": None, "y_re": Y.real, "y_im": Y.imag}, ""),
+    "parts on an axis": ({"y": np.stack([Y.real, Y.imag], -1)}, ""),
     "any name": (renamed(y="q", noise_var="w"), "--var y=q --var noise_var=w"),
     "unnormalised": ({"y": Y * 10**0.5, "noise_var": 10 * NOISE}, ""),
     "unnormalised, in dB": ({"y": Y * 10**0.5, "noise_var": None, "SNRdB": 24}, ""),
@@ -99,7 +105,7 @@ ADOPTED = {
     "MathWorks noise": ({"noise_var": NOISE / (64**2 * 16)}, "--transform mathworks"),
     "MathWorks samples": (
         {"y": None, "rx": to_samples(Y) / 256, "noise_var": NOISE / 256**2},
-        "--transform mathworks",
+        "--scale 0.00390625",
     ),
     "plain FFT": ({"y": Y * 4, "noise_var": NOISE * 16}, "--scale 4"),
 }
@@ -118,7 +124,7 @@ NEEDS_A_FLAG = {
     "Hz": ({"dopplers": DOPPLERS * 1875}, 1, "--doppler-unit hz", "--subcarrier-spacing 30e3"),
     "seconds": ({"delays": DELAYS / 1.92e6}, 1, "--sample-rate", "1.92e6"),
     "dB as a variance": ({"noise_var": 24}, 1, "--var snr_db=", None),
-    "inexact gains": ({"gains": GAINS + 0.08}, 3, "--refine", None),
+    "inexact gains": ({"gains": GAINS + 0.08}, 1, "--refine", None),
 }
 
 
@@ -135,8 +141,14 @@ def test_the_suggested_refinement_works(cli):
     assert "BER 0.0" in cli("detect", save(NEEDS_A_FLAG["inexact gains"][0]), "--refine")
 
 
-def test_understated_noise_is_reported(cli):
-    assert "the noise is understated" in cli("detect", save({"noise_var": NOISE / 30}), status=3)
+def test_a_refusal_gives_the_nearest_reading_as_flags_to_copy(cli, tmp_path):
+    path = save({"noise_var": NOISE / 30, "dopplers": -DOPPLERS})
+    message = cli("detect", path, "-o", "out.npz", status=1)
+    assert "the noise is understated" in message
+    assert not (tmp_path / "out.npz").exists()
+    flags = message.rpartition("give ")[2].split()
+    assert "dB more than the stated noise" in cli("detect", path, "-o", "out.npz", *flags, status=3)
+    assert (np.load("out.npz")["bits"] != BITS).mean() < 0.01
 
 
 @pytest.mark.parametrize("kind", ["v5", "v7.3"])

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from matrices import CHIRPS, channel, draw_paths, gaussian, in_time, modem, send
-from otfs_runtime import Conventions, OtfsError, Qam, detect_file
+from otfs_runtime import OtfsError, Qam, detect_file
 from workspaces import ENERGY, save
 
 PATHS = ("gains", "delays", "dopplers")
@@ -137,6 +137,13 @@ def more_antennas(d):
     return streams(d, 3)
 
 
+def streams_in_time(d):
+    """One block matrix on the samples of two antennas and two streams."""
+    g = np.block([[in_time(*draw_paths(d.rng), d.count) for _ in range(2)] for _ in range(2)])
+    s = d.send(g @ np.kron(np.eye(2), modem("otfs", *d.grid).conj().T))
+    return {"r": s.y, "G": g, "x": s.x} | d.sizes
+
+
 def other_signs(d, doppler=-1, delay=-1, is_centred=True):
     """An ISFFT with those signs, and then OFDM."""
     (size, slots), paths = d.grid, draw_paths(d.rng)
@@ -184,6 +191,33 @@ def afdm_in_time(d):
     return {"r": s.y, "H": g, "x": s.x} | CHIRPS
 
 
+def afdm_with_its_prefix(d):
+    """The samples and the matrix both hold a cyclic prefix of four samples."""
+    g = in_time(*draw_paths(d.rng), d.count + 4)
+    s = d.send(g @ modem("afdm", *d.grid).conj().T[np.arange(-4, d.count)])
+    return {"r": s.y, "H": g, "x": s.x} | CHIRPS
+
+
+def real_form(d):
+    """The noise is stated for each real entry."""
+    s = d.send(channel(d.rng, grid=d.grid)[0])
+    h = np.block([[s.h.real, -s.h.imag], [s.h.imag, s.h.real]])
+    y, x = (np.r_[each.real, each.imag] for each in (s.y, s.x))
+    return {"y": y, "H": h, "x": x, "data": s.x, "noise_var": s.noise_var / 2}
+
+
+def split_parts(d):
+    s = d.send(np.stack([channel(d.rng, grid=d.grid)[0] for _ in range(2)]), frames=(2,))
+    parts = {"y_real": s.y.real, "y_imag": s.y.imag, "H_r": s.h.real, "H_i": s.h.imag}
+    return parts | {"x": np.stack([s.x.real, s.x.imag], -1), "data": s.x}
+
+
+def suffixed_names(d):
+    s = d.send(np.stack([channel(d.rng, grid=d.grid)[0] for _ in range(2)]), frames=(2,))
+    others = {f"tmp{index}": gaussian(d.rng, *s.y.shape) for index in range(30)}
+    return others | {"yDD_batch": s.y, "Heff_true": s.h, "x": s.x}
+
+
 def plain(d):
     return waveform(d, "otfs")
 
@@ -193,6 +227,7 @@ KINDS = [
     *(matrix_in_time, matrix_in_slots, impulse_response, response_grid, scaled_samples),
     *(added_pilots, added_pilots_in_x, streams, more_antennas, other_signs, forward_dft, centred),
     *(otsm, natural_otsm, afdm, afdm_in_time, plain),
+    *(streams_in_time, afdm_with_its_prefix, real_form, split_parts, suffixed_names),
 ]
 
 
@@ -201,7 +236,7 @@ def made(
 ):
     """The file, and its data symbols."""
     d = Draw(np.random.default_rng(seed), **draw)
-    variables = kind(d) | {"noise_var": 10 ** (-d.snr_db / 10)}
+    variables = {"noise_var": 10 ** (-d.snr_db / 10)} | kind(d)
     x = variables.pop("data", variables["x"])
     if container != "mat":
         variables = {k: v.toarray() if sparse.issparse(v) else v for k, v in variables.items()}
@@ -237,7 +272,11 @@ def test_each_kind_comes_out_right_with_no_flags(tmp_path, kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [matrix, matrix_for_grids, impulse_response, added_pilots, streams, afdm]
+    "kind",
+    [
+        *(matrix, matrix_for_grids, impulse_response, added_pilots, streams, afdm),
+        *(real_form, split_parts, suffixed_names),
+    ],
 )
 def test_with_nothing_stored_of_what_was_sent(tmp_path, kind):
     path, x = made(tmp_path, kind, 1, truth=False)
@@ -252,7 +291,9 @@ def test_with_no_name_that_is_known(tmp_path, kind):
     assert result.bit_errors == 0
 
 
-@pytest.mark.parametrize("kind", [matrix, other_signs, streams, otsm, afdm, added_pilots])
+@pytest.mark.parametrize(
+    "kind", [matrix, other_signs, streams, otsm, afdm, added_pilots, real_form]
+)
 def test_the_printed_flags_give_the_same_result(cli, tmp_path, kind):
     path, _ = made(tmp_path, kind)
     flags = re.search("read as (.*)", cli("detect", path, "-o", "found.npz"))[1]
@@ -294,9 +335,10 @@ def test_paths_that_fit_are_kept_beside_a_matrix_and_inexact_ones_are_not(tmp_pa
 def test_a_matrix_that_explains_nothing_is_not_passed_off(tmp_path):
     d = Draw(np.random.default_rng(0), grid=(8, 4))
     variables = matrix(d) | {"H": channel(d.rng, grid=d.grid)[0], "noise_var": 0.002}
-    assert "--var matrix=H" in detect_file(save(variables, "npz", tmp_path)).problem
+    with pytest.raises(OtfsError, match=r"no reading is proved.* --var matrix=H"):
+        detect_file(save(variables, "npz", tmp_path))
     variables["other"] = variables.pop("H")
-    with pytest.raises(OtfsError, match="matrix=other does not explain"):
+    with pytest.raises(OtfsError, match="--var matrix=NAME"):
         detect_file(save(variables, "npz", tmp_path))
 
 
@@ -308,7 +350,7 @@ def test_a_signal_before_the_noise_is_not_taken_for_y(tmp_path):
     assert "--var y=b" in result.notes[0]
     assert result.bit_errors > 0
     variables = {"a": 1.3 * s.h @ s.x, "H": s.h, "x": s.x, "N0": s.noise_var}
-    with pytest.raises(OtfsError, match="no variable for y"):
+    with pytest.raises(OtfsError, match="less than the stated noise"):
         detect_file(save(variables, "npz", tmp_path))
 
 
@@ -324,7 +366,7 @@ def test_the_likeliest_failure_is_reported_with_its_variables(tmp_path):
     d = Draw(np.random.default_rng(0))
     variables = named(draw_paths(d.rng)) | {"r": gaussian(d.rng, 152), "n0": 20.0} | d.sizes
     with pytest.raises(OtfsError, match=r"more than the power of y.* samples=r .*noise_var=n0"):
-        detect_file(save(variables, "npz", tmp_path), Conventions(transform="unitary"))
+        detect_file(save(variables, "npz", tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from otfs_runtime import (
     to_grid,
     to_samples,
 )
-from otfs_runtime._io.workspaces import diagnosis
 from workspaces import ENERGY, Style, save, simulate
 
 CHANNEL = ("chan_coef", "l_i", "k_i")
@@ -62,7 +61,9 @@ def test_each_way_to_state_the_pilot(tmp_path, form, has_noise, unnormalised):
     }[form]
     if not has_noise:
         del variables["sigma_2"]
-    result = detect_file(save(variables, "mat", tmp_path))
+    # A pilot in dB hides the symbols' scale, and with it their labels.
+    given = Conventions(labels="matlab" if unnormalised and form == "dB" else None)
+    result = detect_file(save(variables, "mat", tmp_path), given)
     assert (result.modulation, result.problem, errors(result, space)) == ("16qam", None, 0)
 
 
@@ -117,8 +118,7 @@ def test_named_pilots_win_over_a_stored_channel(tmp_path):
 
 @pytest.mark.parametrize("has_noise", [True, False])
 @pytest.mark.parametrize("wrong", [{"xp": 12.3 * np.exp(0.6j)}, {"xp": 5.0}, {"lp": 13}, {"kp": 9}])
-def test_a_wrong_pilot_is_mended_or_flagged(tmp_path, monkeypatch, wrong, has_noise):
-    monkeypatch.setattr(diagnosis, "_wrong_flags", lambda *_: None)  # a slow second search
+def test_a_wrong_pilot_is_mended_or_flagged(tmp_path, wrong, has_noise):
     space, variables = without_channel(3, modulation="16qam", snr_db=28, names_modulation=True)
     if not has_noise:
         del variables["sigma_2"]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from otfs_runtime import Conventions, Detector, OtfsError, Qam, TapChannel, detect_file, to_samples
+from otfs_runtime._io.workspaces.conventions import relabel
 from workspaces import Style, random_style, save, simulate
 
 
@@ -39,7 +40,9 @@ def outcome(seed, folder):
     told = Detector.load(f"vamp-gnn-{style.modulation}", grid=style.grid, antennas=style.antennas)
     channel = TapChannel(space.taps[pick], space.wrap)
     least = told.detect(space.y[pick], channel, 10 ** (-style.snr_db / 10), mask=space.mask)
-    found, least = errors(space, result.detection.bits), errors(space, least.bits)
+    is_qammod = style.unnormalised and style.modulation != "bpsk"
+    least = relabel(least.llr, "matlab") < 0 if is_qammod else least.bits
+    found, least = errors(space, result.detection.bits), errors(space, least)
     is_counted = result.bit_errors == (None if style.truth == "none" else found)
     is_right = found <= 1.2 * least + 3 * least**0.5 + 3 and is_counted
     return "right" if is_right else "wrong", style, (found, least, result.bit_errors, result.notes)
@@ -51,11 +54,11 @@ def test_random_mixes_of_conventions(tmp_path):
     assert sum(each[0] == "right" for each in outcomes) >= 0.9 * len(outcomes)
 
 
-def test_pulses_that_noise_makes_alike_are_not_guessed(tmp_path):
-    """64-QAM at 15 dB, with delays between samples and nothing stored of what was sent."""
-    verdict, _, message = outcome(159, tmp_path)
-    assert verdict == "refused"
-    assert "--pulse" in message
+@pytest.mark.parametrize("seed", range(3))
+def test_what_noise_hides_is_not_guessed(tmp_path, seed):
+    """Without the sent symbols, 64-QAM at 12 dB looks like any other reading."""
+    with pytest.raises(OtfsError, match=r"--modulation"):
+        detect_file(made(tmp_path, seed, modulation="64qam", snr_db=12)[1])
 
 
 def test_the_printed_flags_give_the_same_result(cli, tmp_path):
@@ -72,18 +75,15 @@ def test_a_flag_wins_even_if_it_says_the_default(tmp_path):
     assert "--doppler-sign minus" in detect_file(path, Conventions(doppler_sign="plus")).problem
 
 
-def test_what_the_data_cannot_settle_is_asked_for_in_one_message(cli, tmp_path):
-    """Without a channel, nothing tells a square grid's axes; at −6 dB, nor its modulation."""
+def test_proved_readings_that_give_different_bits_are_asked_about(cli):
+    """With one path and no Doppler, nothing tells a square grid's axes."""
     rng = np.random.default_rng(0)
-    y = Qam("16qam").modulate(rng.integers(0, 2, (8, 8, 4))) + rng.normal(0, 2**0.5, (8, 8, 2)) @ [
-        1,
-        1j,
-    ]
-    np.savez("a.npz", y=y, gains=[1], delays=[0], dopplers=[0], noise_var=4)
-    message = cli("detect", "a.npz", status=1)
-    assert "--modulation" in message
-    assert "--layout" in message
-    cli("detect", "a.npz", "--modulation", "16qam", "--layout", "NM")
+    bits = rng.integers(0, 2, (8, 8, 4))
+    y = Qam("16qam").modulate(bits) + rng.normal(0, 0.02, (8, 8, 2)) @ [1, 1j]
+    np.savez("a.npz", y=y, gains=[1], delays=[0], dopplers=[0], noise_var=8e-4)
+    assert "--layout NM or MN" in cli("detect", "a.npz", status=1)
+    cli("detect", "a.npz", "--layout", "NM", "-o", "out.npz")
+    np.testing.assert_array_equal(np.load("out.npz")["bits"], bits)
 
 
 @pytest.mark.parametrize(
@@ -126,11 +126,8 @@ def test_time_samples_with_their_prefixes(tmp_path):
     assert errors(space, detect_file(path).detection.bits) == 0
 
 
-@pytest.mark.parametrize(
-    ("modulation", "second", "most"), [("16qam", 1.6, 0), ("qpsk", 3.6, 8), ("16qam", 3.6, 15)]
-)
-def test_delays_by_a_ramp_in_each_slot_and_a_shift_of_the_frame(tmp_path, modulation, second, most):
-    """A common shift is exact. Different shifts leave a few errors, and a warning."""
+@pytest.mark.parametrize(("modulation", "second"), [("16qam", 1.6), ("qpsk", 3.6), ("16qam", 3.6)])
+def test_delays_by_a_ramp_in_each_slot_and_a_shift_of_the_frame(tmp_path, modulation, second):
     rng, qam = np.random.default_rng(0), Qam(modulation)
     x = qam.modulate(rng.integers(0, 2, (8, 32, qam.bits_per_symbol)))
     paths = {"gains": [0.9, 0.4j], "delays": [1.3, second], "dopplers": [0.3, -1.2]}
@@ -142,8 +139,7 @@ def test_delays_by_a_ramp_in_each_slot_and_a_shift_of_the_frame(tmp_path, modula
         r += gain * tone * np.roll(slots.ravel(), int(np.ceil(delay)))
     np.savez(tmp_path / "a.npz", r=r, x=x, M=32, N=8, noise_var=1e-3, **paths)
     result = detect_file(tmp_path / "a.npz")
-    assert result.bit_errors <= most
-    assert bool(result.problem) == bool(result.bit_errors)
+    assert (result.bit_errors, result.problem) == (0, None)
     assert "--pulse slot-dft" in result.notes[0]
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,8 @@ from ..._files import StrPath, atomic_path, check_output
 from .arrays import read_contents
 
 # Patterns for whole names, which are compared without case, underscores or an enclosing struct.
-_GRID = "(dd|grid|ddgrid|mat|matrix|vec|frames?|all|sym|syms|symbols|otfs)"
-_PATH = "(paths?|chan|channel|ch|taps?)"
+_GRID = "(dd|grid|ddgrid|mat|matrix|vec|frames?|all|sym|syms|symbols|otfs|daft?)"
+_PATH = "(paths?|chan|channel|ch|taps?|h)"
 _NAMES = {
     "y": f"y{_GRID}?|(rx|received){_GRID}|received|rdd",
     "samples": "(slot)?samples|r|rx|iq|(rx|received)(samples|signal|sig|waveform)|[ry](t|time)",
@@ -40,7 +40,7 @@ _NAMES = {
     "ebn0_db": "ebn[0o](db)?",
     "sweep_index": "(i|ii|idx|ind)(snr|e[sb]n[0o])|(snr|e[sb]n[0o])(i|idx|ind|index)",
     "bits": "(tx|trans|sent|truth|true|data)?(info|data)?bits?(tx|in)?",
-    "x": f"x{_GRID}?|(tx|sent|truth|true)({_GRID}|x)|sent",
+    "x": f"x{_GRID}?|xd|(tx|sent|truth|true)({_GRID}|x)|sent",
     "mask": "(data)?mask|data(grid|cells|pos|positions)|isdata",
     "pilots": f"(x|tx)?pilots?({_GRID}|value|amp|amplitude)?|xp",
     "added_pilots": f"(added|superimposed|sp)pilots?{_GRID}?|xsp",
@@ -55,6 +55,11 @@ _NAMES = {
     "frame_format": "frameformat",
 }
 ROLES = tuple(_NAMES)
+# The endings that a name may have beside its pattern, as in `H_all`. `N_data` is no size of a grid.
+_ENDING = re.compile(
+    "(_(all|true|data|batch|list|arr|np|train|val|test|re|im|real|imag|r|i))+$", re.IGNORECASE
+)
+_MAY_HAVE_ENDING = ("y", "x", "bits", "gains", "delays", "dopplers", "matrix", "noise_var")
 
 
 class Variables:
@@ -62,12 +67,19 @@ class Variables:
 
     Args:
         names: role → variable, for what the usual names do not settle.
+        derive: makes more arrays from those of the file.
     """
 
-    def __init__(self, path: StrPath, names: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        path: StrPath,
+        names: Mapping[str, str] | None = None,
+        derive: Callable[[dict[str, Array]], dict[str, Array]] = dict,
+    ) -> None:
         self.path, self._names = Path(path), dict(names or {})
         contents = read_contents(self.path, self._has_role)
-        self.arrays, self.from_matlab = contents.arrays, contents.from_matlab
+        self.arrays = contents.arrays | derive(contents.arrays)
+        self.from_matlab = contents.from_matlab
         self._unreadable, self.sparse = contents.unreadable, contents.sparse
         for role, name in self._names.items():
             check_choice("--var", role, ROLES)
@@ -95,11 +107,12 @@ class Variables:
         return self._names[role] == name if role in self._names else _suggests(name, role)
 
     def candidates(self, role: str) -> list[str]:
-        """The variables that may play `role`. One that bears its very name comes first."""
+        """The variables that may play `role`. One that bears its very name comes first, and those
+        with an ending come last."""
         if role in self._names:
             return [self._names[role]]
         found = [name for name in self.unmapped() if _suggests(name, role)]
-        return sorted(found, key=lambda name: name != role)
+        return sorted(found, key=lambda name: (name != role, bool(_ENDING.search(name))))
 
     def numbers(self, role: str) -> list[float]:
         """The distinct values of those candidates that are one finite, real number."""
@@ -154,7 +167,8 @@ class Variables:
 
 @functools.lru_cache(4096)
 def _suggests(name: str, role: str) -> bool:
-    return bool(re.fullmatch(_NAMES[role], re.sub(r".*\.|_", "", name).lower()))
+    stems = (name, _ENDING.sub("", name)) if role in _MAY_HAVE_ENDING else (name,)
+    return any(re.fullmatch(_NAMES[role], re.sub(r".*\.|_", "", k).lower()) for k in stems)
 
 
 def write_variables(path: StrPath, arrays: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ have their streams on the axis A.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +29,16 @@ class Placement(NamedTuple):
         return self.shape[self.layout.index(axis)] if axis in self.layout else 1
 
     @property
+    def is_samples(self) -> bool:
+        return "T" in self.layout
+
+    @property
     def order(self) -> str:
         return self.layout.replace("A", "").replace("B", "")
 
     def arrange(self, array: Array) -> Array:
         """The variable as [B, A, N, M], or as [B, A, T]."""
-        wanted = "BAT" if "T" in self.layout else "BANM"
+        wanted = "BAT" if self.is_samples else "BANM"
         return _moved(array.reshape(self.shape), self.layout, wanted)
 
     def restore(self, values: Array, shape: tuple[int, ...]) -> Array:
@@ -54,13 +58,19 @@ def squeezed(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(each for each in shape if each != 1)
 
 
+def _unstacked(shape: tuple[int, ...], grids: Sequence[tuple[int, int]]) -> list[tuple[int, ...]]:
+    """`shape`, and for one long vector the frames or antennas that may follow each other in it."""
+    sizes = dict.fromkeys(map(math.prod, grids)) if len(shape) == 1 else {}
+    return [shape, *((shape[0] // k, k) for k in sizes if shape[0] > k and not shape[0] % k)]
+
+
 def grid_placements(
-    name: str, shape: tuple[int, ...], grids: Sequence[tuple[int, int]]
+    name: str, stored: tuple[int, ...], grids: Sequence[tuple[int, int]]
 ) -> Iterator[Placement]:
     """Every way to see an array as grids. A vector can only be one of `grids`."""
-    for layout in LAYOUTS:
+    for shape, layout in product(_unstacked(stored, grids), LAYOUTS):
         at = min(layout.index("N"), layout.index("M"))
-        if len(layout) == len(shape):
+        if len(layout) == len(shape) == len(stored):
             found = [Placement(name, layout, shape, _grid_of(shape, layout))]
         elif len(layout) == len(shape) + 1:
             pairs = [(grid, grid if layout[at] == "M" else grid[::-1]) for grid in grids]
@@ -75,18 +85,23 @@ def grid_placements(
 
 
 def sample_placements(
-    name: str, shape: tuple[int, ...], grids: Sequence[tuple[int, int]]
+    name: str, stored: tuple[int, ...], grids: Sequence[tuple[int, int]]
 ) -> Iterator[Placement]:
     """Every way to see an array as the time samples of frames, with or without their guards."""
-    for grid in grids:
+    for shape, grid in product(_unstacked(stored, grids), grids):
         for layout in (each for each in SAMPLE_LAYOUTS if len(each) == len(shape)):
             found = Placement(name, layout, shape, grid)
             if 1 <= found.size("T") / math.prod(grid) < 2 and found.size("A") <= MAX_ANTENNAS:
                 yield found
 
 
-def vector_placements(name: str, shape: tuple[int, ...], length: int) -> Iterator[Placement]:
-    """Every way to see an array as vectors of that length, whose axes A, N and M run in turn."""
+def vector_placements(
+    name: str, shape: tuple[int, ...], length: int, by_columns: bool
+) -> Iterator[Placement]:
+    """Every way to see an array as vectors of that length, whose axes A, N and M run in turn.
+
+    The usual way comes first: MATLAB flattens an array `by_columns`, and NumPy by rows.
+    """
     frames, rest = divmod(math.prod(shape), length)
     if rest:
         return
@@ -95,7 +110,9 @@ def vector_placements(name: str, shape: tuple[int, ...], length: int) -> Iterato
     for at in dict.fromkeys((0, len(shape) - 1)) if frames > 1 else [None]:
         if at is not None and shape[at] != frames:
             continue
-        for order in permutations("ANM"[3 - len(shape) + (at is not None) :]):
+        for order in permutations(
+            "ANM"[3 - len(shape) + (at is not None) :][:: 1 - 2 * by_columns]
+        ):
             layout = "".join(order) if at is None else "".join([*order[:at], "B", *order[at:]])
             if len(layout) == len(shape) < 4 + (at is not None):
                 found = Placement(name, layout, shape, (0, 0))

@@ -1,11 +1,10 @@
-"""The channel that a reading makes of a file's paths or taps."""
+"""The channel that a reading makes of a file's paths, taps or matrix."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, finite
 from ..._errors import OtfsError
 from ..._signal import (
     MAX_PATHS,
@@ -20,18 +19,8 @@ from ..._signal import (
     check_channel,
 )
 from .media import MatrixMedium, Medium, TapMedium
-from .readings import Reading, Readings
-
-
-class StoredChannel(NamedTuple):
-    """A channel for the received samples once they are moved earlier by `shift`, cyclically.
-
-    `rest` holds the lags, if any, that are past the M which a detector takes.
-    """
-
-    channel: AnyChannel
-    rest: Taps | None = None
-    shift: int = 0
+from .reading import Reading
+from .workspace import Workspace, frames_of
 
 
 def guard_of(reading: Reading) -> Guard:
@@ -40,127 +29,84 @@ def guard_of(reading: Reading) -> Guard:
 
 
 def waveform_of(reading: Reading) -> Waveform:
-    if reading.chirps:
-        return Waveform(reading.waveform, reading.chirps.values)
-    if reading.waveform.startswith("afdm"):
-        raise OtfsError("waveform: afdm needs the numbers c1 and c2; see --var")
-    return Waveform(reading.waveform)
+    return Waveform(reading.waveform, reading.chirps.values if reading.chirps else (0, 0))
 
 
 def centring(reading: Reading, lags: Array) -> Array:
     """The phase that centred subcarriers have gained after that many samples."""
-    size = reading.place.grid[0]
+    size = reading.link.place.grid[0]
     return np.exp(-2j * np.pi * (size // 2) * (reading.subcarriers == "centred") * lags / size)
 
 
-def read_medium(readings: Readings, reading: Reading, part: slice) -> tuple[Medium, int]:
-    """The channel of some frames, and the `shift` that it needs of their samples."""
-    (size, slots), source = reading.place.grid, reading.source
-    shape, frames = (reading.place.size("A"), slots, size), range(reading.place.size("B"))[part]
-    if source.form == "matrix":
-        for frame in frames[: source.variant.frames]:
-            if not np.isfinite(source.variant.energies[frame % source.variant.frames]).all():
-                raise OtfsError(f"matrix: {source.names[0]} holds NaN or infinity")
-        streams = reading.sent.size("A") if reading.sent else 1
-        return MatrixMedium(
-            shape, source.variant, frames, streams if streams <= MAX_STREAMS else 1
-        ), 0
+def read_medium(space: Workspace, reading: Reading, part: slice) -> Medium:
+    link, (size, slots) = reading.link, reading.link.place.grid
+    shape = (link.place.size("A"), slots, size)
+    if link.form == "matrix":
+        (matrix,), sent = link.arrays, reading.cells.place
+        streams = sent.size("A") if sent and sent.size("A") <= MAX_STREAMS else 1
+        return MatrixMedium(shape, frames_of(matrix, part) if matrix.ndim == 3 else matrix, streams)
     waveform = waveform_of(reading)
-    if waveform.is_afdm:
-        return TapMedium(shape, _afdm_taps(readings, reading, part), None, None, waveform), 0
-    channel, rest, shift = _read_channel(readings, reading, part)
-    check_channel(channel, (len(frames) * source.streams, slots, size), shape[0])
-    if reading.subcarriers == "centred":
-        channel, rest = _centred(channel, rest, shift, reading)
-    is_plain = waveform.kind == "otfs" and source.streams == 1
+    found = _afdm_taps(space, reading, part) if link.is_afdm else _channel(space, reading, part)
+    if isinstance(found, Taps):
+        values = found.values * centring(reading, -found.delays)[..., None]
+        return TapMedium(shape, found._replace(values=values), None, waveform, link.streams)
+    frames = len(range(link.place.size("B"))[part])
+    check_channel(found, (frames * link.streams, slots, size), shape[0])
+    channel = _centred(found, reading) if reading.subcarriers == "centred" else found
+    is_plain = waveform.kind == "otfs" and link.streams == 1
     taps = channel._taps(slots, size)
-    return TapMedium(
-        shape, taps, channel if is_plain else None, rest, waveform, source.streams
-    ), shift
+    return TapMedium(shape, taps, channel if is_plain else None, waveform, link.streams)
 
 
-def _centred(
-    channel: AnyChannel, rest: Taps | None, shift: int, reading: Reading
-) -> tuple[AnyChannel, Taps | None]:
+def _centred(channel: AnyChannel, reading: Reading) -> AnyChannel:
     """The channel as it looks once both ends have moved their subcarriers back to start at zero."""
     if isinstance(channel, Channel):
         gains = channel.gains * centring(reading, -channel.delays.astype(int))
-        return Channel(gains, channel.delays, channel.dopplers), None
-    lags = channel.first_lag + shift + np.arange(channel.taps.shape[-2])
+        return Channel(gains, channel.delays, channel.dopplers)
+    lags = channel.first_lag + np.arange(channel.taps.shape[-2])
     taps = channel.taps * centring(reading, -lags)[:, None]
-    if rest:
-        rest = rest._replace(values=rest.values * centring(reading, -rest.delays - shift)[:, None])
-    return TapChannel(taps, channel.wrap, first_lag=channel.first_lag), rest
+    return TapChannel(taps, channel.wrap, first_lag=channel.first_lag)
 
 
 def _some(array: Array, reading: Reading, part: slice) -> Array:
-    """[B, S, A, ...] as [B·S, ...], with an antenna axis only if there are several."""
-    picked = array[part, :, slice(None) if reading.place.size("A") > 1 else 0]
+    """[B or 1, S, A, ...] as [B·S, ...], with an antenna axis only if there are several."""
+    place = reading.link.place
+    whole = np.broadcast_to(array, (place.size("B"), *array.shape[1:]))
+    picked = whole[part, :, slice(None) if place.size("A") > 1 else 0]
     return picked.reshape(-1, *picked.shape[2:])
 
 
-def _read_paths(readings: Readings, reading: Reading, part: slice) -> tuple[Array, Array, Array]:
+def stored_delays(space: Workspace, reading: Reading) -> Array:
+    """[B, S, A, P] in samples, counted from zero."""
+    delays = finite("delays", reading.link.arrays[1].astype(float))
+    if reading.delay_unit == "seconds":
+        rate = space.rates(reading.link.place.grid[0])[1]
+        if rate is None:
+            raise OtfsError("delays: are in seconds, so give the --sample-rate in Hz too")
+        delays = delays * rate
+    delays = delays - reading.first_delay
+    return np.where(abs(delays - delays.round()) < 1e-4, delays.round(), delays)
+
+
+def _paths(space: Workspace, reading: Reading, part: slice) -> tuple[Array, Array, Array]:
     """Gains, delays and Dopplers under this package's conventions."""
-    gains, _, stated = (_some(each, reading, part) for each in readings.paths(reading))
-    delays = _some(readings.delays(reading), reading, part) - reading.first_delay
+    gains, _, stated = (_some(each, reading, part) for each in reading.link.arrays)
+    delays = _some(stored_delays(space, reading), reading, part)
     delays = delays.round() if reading.pulse == "nearest" else delays
     if delays.min() < 0:
         raise OtfsError(f"delays: must not be negative, got {delays.min():g}")
-    dopplers = _in_bins(stated.astype(float), readings, reading)
+    dopplers = _in_bins(finite("dopplers", stated.astype(float)), space, reading)
     lead = (delays if reading.doppler_phase == "received" else 0) + (
-        guard_of(reading).length if reading.time_origin == "prefix" else 0
+        reading.length if reading.time_origin == "prefix" else 0
     )
-    turns = dopplers * lead / math.prod(reading.place.grid)
-    return gains * np.exp(2j * np.pi * turns), delays, dopplers
+    turns = dopplers * lead / math.prod(reading.link.place.grid)
+    return finite("gains", gains * np.exp(2j * np.pi * turns), allow_complex=True), delays, dopplers
 
 
-def _afdm_taps(readings: Readings, reading: Reading, part: slice) -> Taps:
-    count, band, modem = reading.place.grid[0], reading.source.band, waveform_of(reading)
-    if band:
-        values = _some(readings.paths(reading)[0], reading, part)[..., -count:]
-        taps = Taps(values, band.first_lag + np.arange(values.shape[-2]), count)
-        return taps if band.wrap else modem.behind_prefix(taps)
-    gains, delays, dopplers = _read_paths(readings, reading, part)
-    if (delays % 1).any() or delays.max() >= count or gains.shape[-1] * count > MAX_TAP_VALUES:
-        raise OtfsError(
-            "delays: must be whole samples within the frame for AFDM; or store its matrix"
-        )
-    sent = np.arange(count) - delays[..., None]
-    turns = dopplers[..., None] * (sent % count if reading.guard[1] == "added" else sent) / count
-    values = gains[..., None] * np.exp(2j * np.pi * turns)
-    return modem.behind_prefix(Taps(values, delays.astype(int), count))
-
-
-def _read_channel(readings: Readings, reading: Reading, part: slice) -> StoredChannel:
-    if reading.source.form == "taps":
-        return StoredChannel(_from_taps(_some(readings.paths(reading)[0], reading, part), reading))
-    (size, slots), kind, guard = reading.place.grid, reading.guard[0], guard_of(reading)
-    gains, delays, dopplers = _read_paths(readings, reading, part)
-    is_whole = not (delays % 1).any()
-    if kind == "frame-cp" and is_whole and gains.shape[-1] <= MAX_PATHS:
-        return StoredChannel(Channel(gains, delays, dopplers))
-    if reading.pulse == "slot-dft" and not is_whole:
-        return _through_slot_dft(gains, delays, dopplers, reading)
-    # A prefix of no length stands for slots that wrap, with no time between them.
-    is_bare = kind == "frame-cp" or (kind == "slot-cp" and not guard.length)
-    channel = TapChannel.from_paths(
-        gains,
-        delays,
-        dopplers,
-        (size, slots),
-        None if is_bare else "ideal" if kind == "ideal" else guard,
-        pulse=None if is_whole else reading.pulse,
-        rolloff=next(iter(readings.workspace.numbers("rolloff")), 0.25),
-    )
-    if is_bare:
-        channel = TapChannel(channel.taps, guard.wrap, first_lag=channel.first_lag)
-    return StoredChannel(channel)
-
-
-def _in_bins(dopplers: Array, readings: Readings, reading: Reading) -> Array:
-    size, slots = reading.place.grid
+def _in_bins(dopplers: Array, space: Workspace, reading: Reading) -> Array:
+    size, slots = reading.link.place.grid
     if reading.doppler_unit == "hz":
-        spacing = readings.workspace.rates(size)[0]
+        spacing = space.rates(size)[0]
         if spacing is None:
             raise OtfsError("dopplers: are in Hz, so give the --subcarrier-spacing in Hz too")
         dopplers = dopplers * slots / spacing
@@ -177,23 +123,60 @@ def _in_bins(dopplers: Array, readings: Readings, reading: Reading) -> Array:
     return dopplers if reading.doppler_sign == "plus" else -dopplers
 
 
-def _from_taps(taps: Array, reading: Reading) -> TapChannel:
-    (size, slots), guard = reading.place.grid, guard_of(reading)
-    if taps.shape[-1] == size * slots and guard.tail is None:
-        return TapChannel(taps, guard.wrap, first_lag=reading.first_lag)
-    response = taps.swapaxes(-1, -2)
-    return TapChannel.from_sionna(response, (size, slots), guard, skipped=-reading.first_lag)
+def _afdm_taps(space: Workspace, reading: Reading, part: slice) -> Taps:
+    link, count, modem = reading.link, reading.link.place.grid[0], waveform_of(reading)
+    if link.form == "taps":
+        values = _some(link.arrays[0], reading, part)[..., -count:]
+        taps = Taps(values, link.first_lag + np.arange(values.shape[-2]), count)
+        return taps if link.wrap else modem.behind_prefix(taps)
+    gains, delays, dopplers = _paths(space, reading, part)
+    if (delays % 1).any() or delays.max() >= count or gains.shape[-1] * count > MAX_TAP_VALUES:
+        raise OtfsError(
+            "delays: must be whole samples within the frame for AFDM; or store its matrix"
+        )
+    sent = np.arange(count) - delays[..., None]
+    turns = dopplers[..., None] * (sent % count if reading.guard[1] == "added" else sent) / count
+    values = gains[..., None] * np.exp(2j * np.pi * turns)
+    return modem.behind_prefix(Taps(values, delays.astype(int), count))
+
+
+def _channel(space: Workspace, reading: Reading, part: slice) -> AnyChannel | Taps:
+    """Plain `Taps` are those that no `Detector` takes."""
+    link, kind, guard = reading.link, reading.guard[0], guard_of(reading)
+    grid = link.place.grid
+    if link.form == "taps":
+        taps = _some(link.arrays[0], reading, part)
+        if taps.shape[-1] == math.prod(grid) and (link.wrap or guard.tail is None):
+            return TapChannel(taps, link.wrap or guard.wrap, first_lag=link.first_lag)
+        return TapChannel.from_sionna(taps.swapaxes(-1, -2), grid, guard, skipped=-link.first_lag)
+    gains, delays, dopplers = _paths(space, reading, part)
+    is_whole = not (delays % 1).any()
+    if kind == "frame-cp" and is_whole and gains.shape[-1] <= MAX_PATHS:
+        return Channel(gains, delays, dopplers)
+    if reading.pulse == "slot-dft" and not is_whole:
+        return _through_slot_dft(gains, delays, dopplers, reading)
+    # A prefix of no length stands for slots that wrap, with no time between them.
+    is_bare = kind == "frame-cp" or (kind == "slot-cp" and not guard.length)
+    channel = TapChannel.from_paths(
+        gains,
+        delays,
+        dopplers,
+        grid,
+        None if is_bare else "ideal" if kind == "ideal" else guard,
+        pulse=None if is_whole else reading.pulse,
+        rolloff=next(iter(space.numbers("rolloff")), 0.25),
+    )
+    return TapChannel(channel.taps, guard.wrap, first_lag=channel.first_lag) if is_bare else channel
 
 
 def _through_slot_dft(
     gains: Array, delays: Array, dopplers: Array, reading: Reading
-) -> StoredChannel:
+) -> TapChannel | Taps:
     """Each path delays by a whole shift, and the rest by a ramp over bins 0 to M − 1 of each slot.
 
-    Where the shift wraps around the frame and the ramp around the slot, that makes 2M − 1 lags,
-    unless all paths share one shift, which can be undone.
+    Where the shift wraps around the frame and the ramp around the slot, that makes 2M − 1 lags.
     """
-    (size, slots), kind = reading.place.grid, reading.guard[0]
+    (size, slots), kind = reading.link.place.grid, reading.guard[0]
     guard = "ideal" if kind == "ideal" else guard_of(reading) if kind == "slot-cp" else None
     at_zero = gains * np.exp(-2j * np.pi * dopplers * delays / (size * slots))
     columns = (each.reshape(-1, 1) for each in (at_zero, 0 * delays, dopplers))
@@ -203,10 +186,8 @@ def _through_slot_dft(
     kernels = np.fft.ifft(
         np.exp(-2j * np.pi * (delays - shifts)[..., None] * np.arange(size) / size)
     )
-    if shifts.min() == shifts.max():
-        common = int(shifts.max())
-        taps = kernels.swapaxes(-1, -2) @ np.roll(by_path, -common, -1)
-        return StoredChannel(TapChannel(taps, "slot"), shift=common)
+    if guard is not None:
+        return TapChannel(kernels.swapaxes(-1, -2) @ by_path, "slot")
     lags = np.arange(shifts.min() - size + 1, shifts.max() + size)
     taps = np.zeros((*gains.shape[:-1], len(lags), slots, size), complex)
     for path in range(gains.shape[-1]):
@@ -215,8 +196,4 @@ def _through_slot_dft(
         weights = np.take_along_axis(kernels[..., path, :], (lags - shift) % size, -1)[..., None]
         in_slot = weights * ((source >= 0) & (source < size))
         taps += in_slot[..., None, :] * by_path[..., path, :].reshape(*shift.shape, slots, size)
-    taps = taps.reshape(*taps.shape[:-2], -1)
-    first = int(shifts.mean()) - size // 2
-    kept = (lags >= first) & (lags < first + size)
-    rest = Taps(taps[..., ~kept, :], lags[~kept], size * slots)
-    return StoredChannel(TapChannel(taps[..., kept, :], first_lag=first), rest)
+    return Taps(taps.reshape(*taps.shape[:-2], -1), lags, size * slots)

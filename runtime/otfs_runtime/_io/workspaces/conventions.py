@@ -48,6 +48,11 @@ CHOICES = {
     "labels": ("3gpp", "matlab"),
     "llr_sign": ("matlab", "sionna"),
 }
+# The flags that say something of a channel in time, and so rule out a matrix on the symbols.
+TIME_FLAGS = (
+    *("guard", "waveform", "isfft", "subcarriers", "path_layout", "pulse", "first_delay"),
+    *("delay_unit", "doppler_unit", "doppler_sign", "doppler_phase", "time_origin"),
+)
 
 
 class _UsualText(str):
@@ -67,7 +72,7 @@ def is_given(value: object) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Conventions:
-    """How to read a file. What is given is binding, and the rest is left to the file and the fit.
+    """How to read a file. What is given is binding, and the rest is left to the proof.
 
     docs/files.md explains each field.
     """

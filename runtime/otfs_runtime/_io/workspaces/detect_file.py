@@ -1,4 +1,4 @@
-"""Detect a file of frames under its best reading, and say what is wrong with the result."""
+"""Stage 4: detect all of a file's frames under its proved reading."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,26 +9,24 @@ import numpy as np
 from ..._arrays import Array
 from ..._detector import Detection
 from ..._files import StrPath
-from ..._model import open_model
+from ..._radio import POOR_FIT_DB
 from ..._signal import Qam
 from ..containers.variables import Variables, write_variables
-from .choosing import choose
 from .conventions import Conventions, mirrored, relabel
-from .detection import Detected, backend_for, detect_frames
-from .diagnosis import find_problem
+from .detection import Detected, Detectors
 from .flags import adopted, spell
 from .frames import read_frames
-from .loader import DetectorStore
-from .pilots import Impulse
-from .plain import settle
-from .search import Choice
-from .sources import ESTIMATED
-from .truth import explain, is_too_many, match_bits
+from .media import power
+from .parts import join_parts
+from .reading import Cells, Reading
+from .truth import explain, find_truth, is_too_many
+from .verdict import prove
 from .workspace import Workspace
 
 FORMAT_VERSION = 1  # of the result file
 
 _SAMPLES_AT_ONCE = 1 << 18
+_POOR_FRAMES = 0.25  # a greater share of frames that misfit is no bad luck
 
 
 class Picture(NamedTuple):
@@ -97,137 +95,101 @@ def detect_file(
         effort: of `Detector.load`.
 
     Raises:
-        OtfsError: also if the file leaves a choice open. The message names the flags for it.
+        OtfsError: also if no reading of the file is proved, or several are. The message gives the
+            nearest reading as flags.
     """
-    conventions = conventions or Conventions()
-    spec = None if model is None else open_model(model).spec
-    space = Workspace(Variables(path, conventions.names), conventions, spec)
-    scout = DetectorStore(None, None, "auto", threads, "fixed")
-    choice = choose(space, scout)
-    if choice.rivals and choice.best.fits:
-        choice = settle(choice)
-    reading = choice.best.reading
-    load = DetectorStore(model, spec, backend, threads, effort)
-    step = max(_SAMPLES_AT_ONCE // math.prod(reading.place.grid) // (8 if reading.pulse else 1), 1)
-    parts, snrs = [], []
-    for start in range(0, reading.place.size("B"), step):
-        part = slice(start, start + step)
-        frames = read_frames(scout, choice.readings, reading, part, choice.best.scale)
-        found = detect_frames(load, frames, 0 if reading.source == ESTIMATED else passes)
-        snrs.append(
-            frames.energy / frames.samples_per_symbol / (frames.noise_var + frames.excess + 1e-300)
-        )
-        if not start:
-            picture, used = _picture(found), backend_for(load, frames)
-        sent = () if frames.sent is None else (frames.sent,)
-        parts.append((*vars(found.detection).values(), found.residual_db, frames.mask, *sent))
-    _, llr, symbols, residual, mask, *stored = map(np.concatenate, zip(*parts, strict=True))
-    llr, symbols, mask, *stored = (
-        mirrored(k, reading.isfft) for k in (llr, symbols, mask, *stored)
-    )
+    given, detectors = conventions or Conventions(), Detectors(model, backend, threads, effort)
+    space = Workspace(Variables(path, given.names, join_parts), given, detectors.spec)
+    scout = Detectors(None, "auto", threads, "fixed")
+    reading, problem = prove(space, scout, passes)
 
-    notes = [f"read as {spell(flags)}"] if (flags := adopted(choice)) else []
-    if reading.source == ESTIMATED:
-        notes.append(_estimation_note(choice, np.concatenate(snrs)))
-    if reading.source.form == "matrix" and reading.source.variant.is_turned:
-        notes.append(f"{reading.source.names[0]} is transposed, with a row for each symbol")
-    truth, labels = _truth(choice, llr, mask, stored[0] if stored else None, notes)
-    problem = find_problem(choice, scout, residual)
-    labelled = relabel(llr, labels) * mask[..., None]
-    wrong = None if truth is None else ((labelled < 0) != truth)[mask]
-    if truth is not None and wrong is not None and is_too_many(int(wrong.sum()), llr[mask]):
-        grids = stored[0] if stored else _modulate(truth, labels, reading.modulation)
-        cause = explain(symbols, llr, grids * mask, reading.modulation)
-        found_ = f"{wrong.mean():.0%} of the bits differ from the stored truth: {cause}"
-        problem = f"{problem}. Also, {found_}" if problem else found_
-    arrays = (
-        (labelled < 0).view(np.uint8),
-        -labelled if conventions.llr_sign == "sionna" else labelled,
-        symbols,
-    )
+    link, parts, picture = reading.link, [], None
+    step = max(_SAMPLES_AT_ONCE // link.samples // (8 if reading.pulse else 1), 1)
+    for start in range(0, link.place.size("B"), step):
+        frames = read_frames(space, scout, reading, slice(start, start + step))
+        found = detectors.detect(frames, 0 if link.form == "estimated" else passes)
+        picture = picture or _picture(found)
+        noise = frames.floored(frames.noise_var)
+        snr = frames.medium.energy * frames.mask[0].size / link.samples / (noise + frames.excess)
+        grids = (found.detection.llr, found.detection.symbols, frames.mask)
+        parts.append(
+            (*(mirrored(k, reading.isfft) for k in grids), power(found.error) / noise, snr)
+        )
+    llr, symbols, mask, misfit, snr = map(np.concatenate, zip(*parts, strict=True))
+    residual_db = 10 * np.log10(misfit + 1e-30)
+
+    truth = find_truth(space, reading, symbols[link.trial_part], mask)
+    problems, wrong = [problem or _poor_frames(residual_db)], None
+    if truth.cells and truth.cells.data:
+        sent = truth.cells.data(slice(None)) * mask
+        signs = 0.5 - Qam(reading.modulation).demodulate(sent)
+        wrong = ((llr < 0) != (signs < 0))[mask]
+        if is_too_many(int(wrong.sum()), llr[mask]):
+            cause = explain(symbols, llr, sent, reading.modulation)
+            problems.append(f"{wrong.mean():.0%} of the bits differ from the stored truth: {cause}")
+    llr = relabel(llr, truth.labels) * mask[..., None]
+    arrays = ((llr < 0).view(np.uint8), -llr if given.llr_sign == "sionna" else llr, symbols)
     return FileDetection(
-        Detection(*(_shaped(each, choice) for each in arrays)),
-        residual,
+        Detection(*(_shaped(each, space, reading, truth.cells) for each in arrays)),
+        residual_db,
         reading.modulation,
-        used,
-        notes,
-        problem,
+        found.backend,
+        _notes(space, reading, snr) + truth.notes,
+        ". Also, ".join(filter(None, problems)) or None,
         bit_errors=None if wrong is None else int(wrong.sum()),
         symbol_errors=None if wrong is None else int(wrong.any(-1).sum()),
-        mask=None if mask.all() else _shaped(mask, choice),
+        mask=None if mask.all() else _shaped(mask, space, reading, truth.cells),
         _picture=picture,
     )
 
 
-def _shaped(values: Array, choice: Choice) -> Array:
+def _poor_frames(residual_db: Array) -> str | None:
+    """The proof took only the first frames."""
+    poor = residual_db > POOR_FIT_DB
+    if poor.mean() <= _POOR_FRAMES:
+        return None
+    return (
+        f"in {poor.sum()} of {len(poor)} frames the residual is far above the stated noise (by "
+        f"{np.median(residual_db[poor]):.1f} dB). Their channel or noise may not be the stored one"
+    )
+
+
+def _notes(space: Workspace, reading: Reading, snr: Array) -> list[str]:
+    link, names = reading.link, reading.cells.names
+    notes = [f"read as {spell(flags)}"] if (flags := adopted(space, reading)) else []
+    if link.form == "estimated":
+        name = names.get("pilots") or names.get("x") or "pilot_db"
+        notes.append(
+            f"the channel is estimated from the pilots in the variable {name}; the SNR with it is "
+            f"{10 * np.log10(np.median(snr) + 1e-30):.1f} dB"
+        )
+    if link.is_turned:
+        notes.append(f"{link.names['matrix']} is transposed, with a row for each symbol")
+    return notes
+
+
+def _shaped(values: Array, space: Workspace, reading: Reading, truth: Cells | None) -> Array:
     """Results [B, S·N, M, ...] in the shape that the user gets."""
-    reading, arrays = choice.best.reading, choice.readings.workspace.arrays
-    place, source = reading.place, reading.source
-    is_otfs = reading.waveform == "otfs" and source.streams == 1 and source.roles != ("matrix",)
-    is_like_y = "T" not in place.layout and math.prod(values.shape[:3]) == math.prod(place.shape)
-    if not is_otfs and (own := reading.sent or (place if is_like_y else None)):
+    link, place, arrays = reading.link, reading.link.place, space.arrays
+    is_otfs = reading.waveform == "otfs" and link.streams == 1 and "matrix" not in link.names
+    is_like_y = not place.is_samples and math.prod(values.shape[:3]) == math.prod(place.shape)
+    own = reading.cells.place or (truth and truth.place) or (place if is_like_y else None)
+    if own and not is_otfs:
         return own.restore(values, arrays[own.name].shape)
-    if source.streams > 1 and "A" in place.layout and "T" not in place.layout:
-        sizes = [source.streams if axis == "A" else place.size(axis) for axis in place.layout]
-        return place._replace(shape=tuple(sizes)).restore(values, tuple(sizes))
-    if source.streams > 1:
-        values = values.reshape(len(values), source.streams, -1, *values.shape[2:])
+    if link.streams > 1 and "A" in place.layout and not place.is_samples:
+        sizes = tuple(link.streams if axis == "A" else place.size(axis) for axis in place.layout)
+        return place._replace(shape=sizes).restore(values, sizes)
+    if link.streams > 1:
+        values = values.reshape(len(values), link.streams, -1, *values.shape[2:])
     elif values.shape[1] == 1:
         values = values[:, 0]
     is_batch = "B" in place.layout or (arrays[place.name].ndim == 3 and len(place.layout) == 2)
     return values if is_batch else values[0]
 
 
-def _estimation_note(choice: Choice, snrs: Array) -> str:
-    reading = choice.best.reading
-    used = reading.pilots or reading.sent
-    assert used is not None
-    if isinstance(used, Impulse):
-        pilots = f"pilot at Doppler bin {used.doppler} and delay bin {used.delay}, counted from 0"
-    else:
-        pilots = f"pilots in the variable {used.name}"
-    snr_db = 10 * np.log10(np.median(snrs) + 1e-30)
-    return f"the channel is estimated from the {pilots}; the SNR with it is {snr_db:.1f} dB"
-
-
-def _truth(
-    choice: Choice, llr: Array, mask: Array, sent: Array | None, notes: list[str]
-) -> tuple[Array | None, str]:
-    """The sent bits, from the sent grid if there is one, and the labels that the file uses."""
-    space, reading = choice.readings.workspace, choice.best.reading
-    signs = None if sent is None else 0.5 - Qam(reading.modulation).demodulate(sent)
-    stored = match_bits(space, reading.place, llr if signs is None else signs, mask)
-    if stored and signs is not None and stored.errors:
-        notes.append(
-            f"{stored.name} does not give the sent grid under any known labels or order, so "
-            "errors are counted against the grid, and the bits written are not in its terms"
-        )
-        stored = None
-    elif not stored and space.variables.candidates("bits") and signs is None:
-        name = space.variables.candidates("bits")[0]
-        notes.append(f"{name} is not these frames' {reading.modulation} bits, and is not used")
-    if signs is None and space.variables.candidates("x"):
-        name = space.variables.candidates("x")[0]
-        notes.append(f"{name} is not a grid of BPSK or QAM with the shape of y, and is not used")
-    labels = stored.labels if stored else space.given.labels or "3gpp"
-    if labels == "matlab" and not space.given.labels:
-        notes.append("the stored bits have qammod's labels, and so do ours (--labels matlab)")
-    if stored and stored.order:
-        notes.append(f"the order of {stored.name} is: {stored.order}")
-    if signs is not None:
-        return relabel(signs, labels) < 0, labels
-    return stored.bits if stored else None, labels
-
-
-def _modulate(bits: Array, labels: str, modulation: str) -> Array:
-    """The symbols that carry `bits` under `labels`."""
-    width = bits.shape[-1]
-    source = relabel(np.arange(1, width + 1), labels)
-    return Qam(modulation).modulate((bits ^ (source < 0))[..., np.argsort(abs(source))])
-
-
 def _picture(found: Detected) -> Picture:
     frames, impulse = found.frames, np.zeros(found.frames.mask.shape)
     impulse[:, 0, 0] = 1
     equalised = found.detection.symbols + frames.matched(found.error)
-    return Picture(frames.y[0, 0], frames.through(impulse)[0, 0], equalised[0][frames.mask[0]])
+    response = frames.medium.through(impulse)
+    return Picture(frames.y[0, 0], response[0, 0], equalised[0][frames.mask[0]])

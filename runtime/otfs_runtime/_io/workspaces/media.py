@@ -1,4 +1,4 @@
-"""What lies between a file's symbols [B, S·N, M] and its received grids [B, A, N, M]."""
+"""Frames in this package's conventions, and what lies between their symbols and y."""
 
 import functools
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._signal import AnyChannel, Taps, Waveform
-from .matrices import StoredMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,23 +17,19 @@ class TapMedium:
     Attributes:
         shape: of one frame's received grids, [A, N, M].
         channel: `taps` as `Detector` takes them, or None if they must be detected as a matrix.
-        rest: the lags that `channel` leaves out.
     """
 
     shape: tuple[int, ...]
     taps: Taps
     channel: AnyChannel | None
-    rest: Taps | None = None
     waveform: Waveform = Waveform()  # noqa: RUF009
     streams: int = 1
 
-    def through(self, symbols: Array, taps: Taps | None = None) -> Array:
-        """As received without noise, through the whole channel or through `taps`."""
+    def through(self, symbols: Array) -> Array:
+        """Symbols [B, S·N, M] as they are received without noise."""
         antennas, slots, size = self.shape
         samples = self.waveform.to_samples(symbols.reshape(-1, slots, size))
-        samples = samples[:, None] if antennas > 1 else samples
-        parts = [self.taps, self.rest] if taps is None else [taps]
-        received = np.asarray(sum(each.forward(samples) for each in parts if each is not None))
+        received = self.taps.forward(samples[:, None] if antennas > 1 else samples)
         received = received.reshape(len(symbols), self.streams, antennas, -1).sum(1)
         return self.waveform.to_grid(received, size)
 
@@ -49,83 +44,91 @@ class TapMedium:
     def energy(self) -> Array:
         """[B]: what arrives of a symbol's energy, over all antennas."""
         values = self.taps.values.reshape(len(self.taps.values) // self.streams, -1)
-        return np.asarray((values.real**2 + values.imag**2).sum(1) / self.streams / self._samples)
-
-    def spectrum(self) -> Array:
-        """[B, K]: the power gains over time and frequency, in place of HᴴH's eigenvalues."""
-        values, delays, _ = self.taps
-        step = values.shape[-1] // 16 + 1
-        phases = np.exp(-2j * np.pi * np.arange(31)[:, None] / 31 * delays[..., None, :])
-        response = phases @ values[..., step // 2 :: step]
-        response = response.reshape(len(self.energy), self.streams, self.shape[0], -1)
-        if self.streams == 1:
-            return np.asarray((abs(response[:, 0]) ** 2).sum(1))
-        gram = np.einsum("bsak,btak->bkst", response, response.conj())
-        return np.asarray(np.linalg.eigvalsh(gram).reshape(len(gram), -1).clip(0))
+        return np.asarray((abs(values) ** 2).sum(1) / self.streams / self.taps.values.shape[-1])
 
     def matrix(self, frame: int) -> Any:
-        part, lead = (
-            slice(frame * self.streams, (frame + 1) * self.streams),
-            (self.streams, self.shape[0]),
-        )
-        found = None
-        for values, delays, period in filter(None, (self.taps, self.rest)):
-            delays = np.broadcast_to(delays, values.shape[:-1])[part].reshape(*lead, -1)
-            values = values[part].reshape(*lead, -1, self._samples)
-            taps = Taps(values.swapaxes(0, 1), delays.swapaxes(0, 1), period)
-            matrix = self.waveform.matrix(taps, self.shape[2])
-            found = matrix if found is None else found + matrix
-        return found
-
-    @property
-    def taps_per_sample(self) -> float:
-        return float(self.taps.values.shape[-2] * self.streams)
-
-    @property
-    def detection_cost(self) -> float:
-        """Beside that of plain taps. Building a matrix takes longer than detecting with it."""
-        if self.channel is None:
-            return self._samples / 16 if self.waveform.is_afdm else 2 + self.shape[1] ** 2 / 16
-        return 3 if self.rest else 1
-
-    @property
-    def _samples(self) -> int:
-        return self.shape[1] * self.shape[2]
+        values, delays, period = self.taps
+        part, lead = slice(frame * self.streams, (frame + 1) * self.streams), (-1, self.shape[0])
+        delays = np.broadcast_to(delays, values.shape[:-1])[part].reshape(*lead, values.shape[-2])
+        values = values[part].reshape(*lead, *values.shape[-2:])
+        taps = Taps(values.swapaxes(0, 1), delays.swapaxes(0, 1), period)
+        return self.waveform.matrix(taps, self.shape[2])
 
 
 @dataclass(frozen=True, eq=False)
 class MatrixMedium:
-    """A stored matrix for those `frames`. The symbols are one row, [B, 1, K]."""
+    """Stored matrices [B or 1, R, K], or a sparse one. The symbols are one row, [B, 1, K]."""
 
     shape: tuple[int, ...]
-    stored: StoredMatrix
-    frames: range
+    values: Any
     streams: int = 1
-    channel = rest = None
-    detection_cost = 2
+    channel = None
 
     def through(self, symbols: Array) -> Array:
-        rows = [self.matrix(index) @ each.ravel() for index, each in enumerate(symbols)]
-        return np.reshape(rows, (-1, *self.shape))
+        return np.asarray(_product(self.values, symbols).reshape(-1, *self.shape))
 
     def adjoint(self, error: Array) -> Array:
-        rows = [self.matrix(index).T @ each.ravel().conj() for index, each in enumerate(error)]
-        return np.conj(rows)[:, None]
+        turned = self.values.T if self.values.ndim == 2 else self.values.swapaxes(1, 2)
+        return np.asarray(_product(turned, error.conj()).conj()[:, None])
 
     @functools.cached_property
     def energy(self) -> Array:
-        return np.asarray(self.stored.energies[np.mod(self.frames, self.stored.frames)].mean(1))
-
-    def spectrum(self) -> Array:
-        return np.stack([self.stored.spectrum(each) for each in self.frames])
-
-    def matrix(self, frame: int) -> Any:
-        return self.stored.of(self.frames[frame])
+        if self.values.ndim == 2:
+            return np.array([(abs(self.values.data) ** 2).sum() / self.values.shape[1]])
+        return np.array([np.linalg.norm(each) ** 2 for each in self.values]) / self.values.shape[2]
 
     @property
-    def taps_per_sample(self) -> float:
-        """A product of matrices is far quicker than one with taps."""
-        return float(self.matrix(0).size / self.stored.shape[0] / 16)
+    def is_shared(self) -> bool:
+        return self.values.shape[:-2] in ((), (1,))
+
+    def matrix(self, frame: int) -> Any:
+        return self.values if self.values.ndim == 2 else self.values[frame]
+
+
+def _product(matrices: Any, frames: Array) -> Array:
+    vectors = frames.reshape(len(frames), -1)
+    if matrices.ndim == 2:
+        return np.asarray((matrices @ vectors.T).T)
+    return np.asarray(matrices @ vectors[..., None])[..., 0]
 
 
 Medium = TapMedium | MatrixMedium
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Some frames, on the scale of unit-energy symbols.
+
+    Attributes:
+        y: [B, A, N, M], divided by `scale`.
+        noise_var: [B], as stated.
+        mask: [B, S·N, M] for S streams, or [B, 1, K] for a matrix; true where there is data.
+        pilots: of the same shape, all that was sent but the data.
+        finds_pilots: the cells without data may hold pilots that the file does not state.
+        excess: [B], what an estimated channel leaves beyond `noise_var`.
+        fitted: the share of the noise that such an estimate can pass off as channel.
+    """
+
+    y: Array
+    medium: Medium
+    noise_var: Array
+    modulation: str
+    scale: float
+    mask: Array
+    pilots: Array
+    finds_pilots: bool
+    excess: Array | float = 0.0
+    fitted: float = 0.0
+
+    def matched(self, error: Array) -> Array:
+        """The change of each symbol that would on its own best explain `error`."""
+        return np.asarray(self.medium.adjoint(error) / (self.medium.energy[:, None, None] + 1e-300))
+
+    def floored(self, powers: Array) -> Array:
+        """As in the detector, noise more than 50 dB below the signal counts as 50 dB below."""
+        return np.asarray(np.maximum(powers, 1e-5 * power(self.y)) + 1e-300)
+
+
+def power(grids: Array) -> Array:
+    """[B]: each frame's mean power."""
+    return np.asarray((grids.real**2 + grids.imag**2).reshape(len(grids), -1).mean(1))

@@ -1,329 +1,155 @@
-"""Find a family's reading that explains a file's first frames best, and any that rival it."""
+"""Stage 3: walk through a listing until a reading is proved. Each proof is a subclass."""
 
-import math
+import functools
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..._arrays import Array
 from ..._errors import OtfsError
-from ..._radio import POOR_FIT_DB
-from ..._signal import Qam
-from .conventions import mirrored
-from .detection import Detected, detect_frames, noise_floor, power
-from .evidence import detected_cost, known_cost, saving, shapeless_cost
-from .frames import DETECTION, Misreading, StoredFrames, read_frames, reading_step
-from .loader import DetectorStore
-from .readings import Reading, Readings
-from .truth import is_too_many, match_bits
-from .workspace import UNUSUAL
+from .detection import Detectors
+from .listing import STEPS, Listing
+from .reading import Reading
+from .trial import Trial
 
-# A wrong choice for one of these hides the evidence for the others, so they are tried together.
-_COUPLED = (
-    "place",
-    "source",
-    "waveform",
-    "chirps",
-    "isfft",
-    "subcarriers",
-    "sent",
-    "modulation",
-    "guard",
-    "length",
-    "pulse",
-    "doppler_unit",
-    "doppler_sign",
-)
-# These turn the paths' phases by a few degrees each, and one can stand in for another.
-_FINE = ("doppler_unit", "doppler_phase", "time_origin")
-_NO_DEFAULT = ("place", "waveform", "modulation", "pulse")
-_NARROW_SAMPLES = 1024
-_WIDE_SAMPLES = 4096
-CLOSE_FIT_DB = 1.0
-_MOST_FRAMES = 8  # or more, if that many hold fewer samples than
-_LEAST_SAMPLES = 256
-_NOISELESS = 1e-7  # of y's power. A guess at y that leaves less is a signal before the noise.
-_EQUALISED = 0.9  # its squared correlation with the symbols, past which it is their estimate
-_MOST_LISTED = 2000
-_MOST_WORK = 200.0  # for the combinations, in detections of one small frame with a few taps
-# For all the trials of a family that nothing points to, until one is sure; by whether they use the
-# stored symbols.
-_SPECULATIVE_WORK = {False: 150.0, True: 60.0}
-_LEFT_BY_GUESSES = 0.1  # of y's power. Some number in the file would pass for any greater noise.
-_PROMISING = 0.6  # what stored symbols may leave of y, for the search to go on all the same
-_FAILED_WORK = 0.1
-_STARTS = 2
-_SURE_NATS = (
-    0.25  # per sample, below the cost of Gaussian symbols; a wrong reading cannot get there
-)
-_CLEAR_NATS = 8.0
-_DOUBT_SHARE = 0.05  # the measure's own error, as a share of the doubt in the bits
+_MOST_DEPARTURES = 3  # further ones are reached from a reading that explains part of y
+_ENOUGH_DEPARTURES = 2  # for a proof that is not final
+# Work is counted in products of a tap and a sample. Unlike a clock, that gives each machine the
+# same result.
+WORK = 6e7  # for one search, which then takes about 2 s
+_ROUND_SHARE = 0.7  # of the work that is left; the rest is to improve the round's best
+_LEAST_TRIALS = 16  # however large the frames are
+_SETUP_WORK = 2e4
+_DENSE_SPEED = 16  # a product with a dense matrix is so much quicker than one with taps
+_ESTIMATION_TAPS = 600  # an estimate takes as long as a product with so many
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """A reading's cost, in nats, on the first frames.
+class Outcome(NamedTuple):
+    """A proved reading. With a `fault`, it is only the nearest one.
 
-    `left` is the share of y's power that it leaves, and `is_sure` says that it explains most of y.
-    `symbols` are those detected, if any.
-    `is_denied` says that the stored bits are not theirs.
+    Attributes:
+        fault: why it is no proof, in words that follow "the reading".
+        rivals: other readings that fit about as well, and give other bits.
+        is_final: no reading with more departures is likely to do better.
     """
 
-    reading: Reading
-    cost: float
-    scale: float
-    residual_db: float
-    left: float
-    is_sure: bool
-    doubt: float = 0.0
-    work: float = 1.0
-    symbols: Array | None = None
-    is_denied: bool = False
-
-    @property
-    def fits(self) -> bool:
-        return self.residual_db <= POOR_FIT_DB
+    trial: Trial
+    fault: str | None
+    rivals: list[Reading]
+    is_final: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """The best reading. `rivals` fit about as well, and give other bits."""
+class Search(ABC):
+    """Tries the usual readings, then those with one departure from the usual, and so on.
 
-    readings: Readings
-    best: Trial
-    rivals: list[Trial]
+    After each round, the best of each group is changed one step at a time, for as long as it leaves
+    less. Only then is it judged, since a near miss can leave as much as the noise would.
 
+    Args:
+        scout: makes the detections, whatever the user's model and back end.
+        passes: refine paths that leave more than the noise.
+    """
 
-def clear_margin(*doubts: float) -> float:
-    """By how many nats one cost must be below another, to show that its reading is right."""
-    return _CLEAR_NATS + _DOUBT_SHARE * max(doubts, default=0.0)
+    def __init__(self, listing: Listing, scout: Detectors, passes: int, work: float) -> None:
+        self.listing, self.space, self.scout = listing, listing.space, scout
+        self.trials: dict[Reading, Trial | None] = {}
+        self._passes, self._work_left = passes, work
 
+    @abstractmethod
+    def attempt(self, reading: Reading, passes: int = 0) -> Trial: ...
 
-def trial_part(readings: Readings, reading: Reading, samples: int = _WIDE_SAMPLES) -> slice:
-    """A batch that might be one frame's antennas is taken whole, for a fair comparison."""
-    place = reading.place
-    if readings.may_have_antennas and len(place.layout) - len(place.order) == 1:
-        return slice(_MOST_FRAMES)
-    size = math.prod(place.grid) * place.size("A")
-    return slice(min(max(samples // size, 1), max(_MOST_FRAMES, _LEAST_SAMPLES // size)))
+    @abstractmethod
+    def group(self, reading: Reading) -> Any:
+        """Readings are compared only with those of their group."""
 
+    @abstractmethod
+    def judge(self, best: dict[Any, Trial]) -> Outcome:
+        """For the best trial of each group."""
 
-class Search:
-    def __init__(
-        self,
-        readings: Readings,
-        load: DetectorStore,
-        uses_sent: bool,
-        samples: int = _NARROW_SAMPLES,
-    ) -> None:
-        self._readings, self._load, self._uses_sent = readings, load, uses_sent
-        self._samples = samples
-        self._trials: dict[Reading, Trial | None] = {}
-        self._allowance = _SPECULATIVE_WORK[uses_sent] if readings.is_speculative else math.inf
-        self._guesses_noise = readings.workspace.lacks_noise and not readings.is_estimated
-        self.failures: dict[Reading, Misreading] = {}
-        # With no stored channel, only the constellation shows the pilots' place and scale.
-        self._hidden = ("pilots", "scale") if readings.is_estimated else ()
-
-    def run(self) -> Trial | None:
-        """Try the likelier combinations first, and follow up any that explains most of y."""
-        space = self._readings.workspace
-        fields = ["modulation", *["noise"] * (not self._guesses_noise), *self._hidden]
-        leading = self._readings.leading
-        bases = self._readings.combine(["place", *leading], most=UNUSUAL if leading else math.inf)
-        first = self._best(k for each in bases for k in self._readings.combine(fields, each))
-        if not first:  # the usual guard may not even fit the number of samples
-            listed = self._readings.combine(["place", "guard", "length", *fields])
-            first = self._best(islice(listed, _MOST_LISTED))
-        if first and space.added:  # data with pilots on top can pass for a denser constellation
-            listed = self._readings.combine(
-                ("added", "modulation", "scale"), first.reading, UNUSUAL
-            )
-            first = self._best([first.reading, *listed])
-        if first and not first.is_sure:
-            first = self._sweep(first, ("transform", "mask", "scale"))
-        tried: list[Trial] = []
-        for trial in self._combinations(first):
-            if trial.is_sure and all(trial.cost < each.cost for each in tried):
-                end = self._descend(trial)
-                if end.residual_db < CLOSE_FIT_DB:
-                    return end
-                tried.append(end)
-            tried.append(trial)
-            if sum(each.work for each in tried) > _MOST_WORK:
+    def run(self) -> Outcome | None:
+        """None if no reading could be carried out."""
+        best: dict[Any, Trial] = {}
+        outcome = None
+        for count in range(_MOST_DEPARTURES + 1):
+            reserve = self._work_left * (1 - _ROUND_SHARE)
+            for trial in self._attempts(self.listing.departing(count), reserve):
+                group = self.group(trial.reading)
+                best[group] = better(best.get(group, trial), trial)
+            is_spent = self._work_left <= reserve
+            outcome = self.judge(best) if best else None
+            is_enough = outcome and (outcome.is_final or count >= _ENOUGH_DEPARTURES)
+            if is_spent or (outcome and is_enough and not outcome.fault):
                 break
-        starts = sorted(dict.fromkeys(tried), key=lambda each: each.cost)[:_STARTS]
-        if self._uses_sent and starts and starts[0].left < _PROMISING:
-            self._allowance = math.inf
-        return min(map(self._descend, starts), key=lambda each: each.cost, default=None)
+        return outcome
 
-    def _combinations(self, first: Trial | None) -> Iterator[Trial]:
-        if first:
-            yield first
-        base, seen = first.reading if first else None, set[Reading]()
-        for most in (UNUSUAL, 2 * UNUSUAL, 3 * UNUSUAL, math.inf):
-            if self._allowance <= 0:
-                return
-            listed = self._readings.combine(_COUPLED + self._hidden, base, most)
-            new = [each for each in islice(listed, _MOST_LISTED) if each not in seen]
-            seen.update(new)
-            yield from filter(None, map(self._try, sorted(new, key=self._readings.cost)))
-
-    def confirm(self, best: Trial) -> Choice:
-        """Settle what is close on more frames, if the file has them."""
-        readings, rivals = self._readings, self.rivals(best)
-        taken = trial_part(readings, best.reading, self._samples).stop
-        if taken >= min(trial_part(readings, best.reading).stop, best.reading.place.size("B")):
-            return Choice(readings, best, rivals)
-        wide = Search(readings, self._load, self._uses_sent, _WIDE_SAMPLES)
-        close = [*readings.combine(_FINE, best.reading), *(each.reading for each in rivals[:8])]
-        wide._allowance = math.inf
-        found = wide._best(close)
-        if found is None:
-            raise next(iter(wide.failures.values()))
-        found = found if best.is_sure and found.fits else wide._descend(found)
-        return Choice(readings, found, wide.rivals(found))
-
-    def rivals(self, best: Trial) -> list[Trial]:
-        if self._uses_sent:
-            return []
-        trials = sorted(filter(None, self._trials.values()), key=lambda each: each.cost)
-        found = [each for each in trials if self._is_rival(best, each)]
-        open_ = self._readings.options(best.reading, "modulation")
-        if len(open_) > 1 and best.reading.modulation == "64qam" and not best.is_sure:
-            # Anything that no reading explains looks like the densest constellation.
-            frames = self._read(best.reading)
-            if (
-                best.cost
-                > shapeless_cost(frames) * self._weight(best.reading, frames) - _CLEAR_NATS
-            ):
-                others = self._readings.neighbours(best.reading, "modulation")
-                found += [each for each in map(self._try, others) if each and each is not best]
-        return found
-
-    def _is_rival(self, best: Trial, other: Trial) -> bool:
-        ours, theirs = best.reading, other.reading
-        gap = other.cost - best.cost
-        has_default = all(getattr(ours, each) == getattr(theirs, each) for each in _NO_DEFAULT)
-        margin = clear_margin() if has_default else clear_margin(best.doubt, other.doubt)
-        if gap >= margin or best.symbols is None or other.symbols is None:
-            return False
-        if ours.modulation != theirs.modulation:
-            return True
-        if best.symbols.shape != other.symbols.shape:
-            return True
-        return bool(power(best.symbols - other.symbols).mean() > (0.05 if has_default else 0.02))
-
-    def _sweep(self, best: Trial, fields: Iterable[str]) -> Trial:
-        for field in fields:
-            others = self._readings.neighbours(best.reading, field)
-            best = self._best([best.reading, *others]) or best
-        return best
-
-    def _descend(self, best: Trial) -> Trial:
-        """Change one choice at a time, until no change is for the better."""
-        while self._allowance > 0:
+    def improved(self, best: Trial) -> Trial:
+        start, group = None, self.group(best.reading)
+        links = [each for each in self.listing.links if each.roles == best.reading.link.roles]
+        while best is not start:
             start = best
-            fine = self._readings.combine(_FINE, best.reading)
-            best = self._sweep(self._best([best.reading, *fine]) or best, Reading._fields)
-            if best is start:
-                break
+            for fields in STEPS:
+                best = self.best_of(best, self.listing.varied(best.reading, fields))
+            moved = (best.reading._replace(link=each) for each in links)
+            others = (k for each in moved for k in self.listing.varied(each, ("cells",)))
+            best = self.best_of(best, (each for each in others if self.group(each) == group))
         return best
 
-    def _best(self, readings: Iterable[Reading]) -> Trial | None:
-        return min(filter(None, map(self._try, readings)), key=lambda t: t.cost, default=None)
+    def best_of(self, best: Trial, readings: Iterable[Reading]) -> Trial:
+        return functools.reduce(better, self._attempts(readings), best)
 
-    def _try(self, reading: Reading) -> Trial | None:
-        if reading not in self._trials and self._allowance > 0:
+    def settled(self, trial: Trial) -> Trial:
+        """With the stated noise level that is nearest, or else with refined paths."""
+        for each in self.listing.varied(trial.reading, ("noise",)):
+            if trial.is_noise and abs(trial.misfit_db) < trial.chance_db:
+                break
+            if (other := self.tried(each)) and other.is_noise:
+                trial = min(trial, other, key=lambda k: (not k.is_noise, abs(k.misfit_db)))
+        return self.refined(trial, self._passes)
+
+    def refined(self, trial: Trial, passes: int) -> Trial:
+        try:
+            return self.attempt(trial.reading, passes) if passes and trial.leaves_more else trial
+        except OtfsError:  # only paths can be refined
+            return trial
+
+    def _attempts(self, readings: Iterable[Reading], reserve: float = 0) -> Iterator[Trial]:
+        """Until the work is spent. A reading that is too costly for what is left is passed over."""
+        for reading in readings:
+            if self._work_left <= reserve and len(self.trials) >= _LEAST_TRIALS:
+                return
+            usual = self.work(next(iter(self.trials), reading))
+            if self.work(reading) <= max(self._work_left, 2 * usual) and (k := self.tried(reading)):
+                yield k
+
+    def tried(self, reading: Reading) -> Trial | None:
+        """None if it cannot be carried out."""
+        if reading not in self.trials:
             try:
-                with reading_step(DETECTION):
-                    trial = self._score(reading)
-            except Misreading as error:
-                trial, self.failures[reading] = None, error
-            self._trials[reading] = trial
-            self._allowance -= trial.work if trial else _FAILED_WORK
-            if trial and trial.is_sure:
-                self._allowance = math.inf
-        return self._trials.get(reading)
+                self.trials[reading] = self.attempt(reading)
+            except OtfsError as error:
+                self.trials[reading] = None
+                self.listing.errors.append(error)
+            self._work_left -= _SETUP_WORK + self.work(reading) * bool(self.trials[reading])
+        return self.trials[reading]
 
-    def _read(self, reading: Reading) -> StoredFrames:
-        part = trial_part(self._readings, reading, self._samples)
-        return read_frames(self._load, self._readings, reading, part)
-
-    def _weight(self, reading: Reading, frames: StoredFrames) -> float:
-        """Readings may take different numbers of samples, so each counts as if it took as many."""
-        place = reading.place
-        room = max(_MOST_FRAMES * math.prod(place.grid), _LEAST_SAMPLES)
-        if reading.source.form == "matrix":  # its axes are only an order
-            room *= place.size("A")
-        most = min(math.prod(place.shape), room, self._samples)
-        return most / frames.y.size
-
-    def _score(self, reading: Reading) -> Trial | None:
-        if self._uses_sent and not reading.sent:
-            return None
-        frames, prior = self._read(reading), self._readings.cost(reading)
-        weight = self._weight(reading, frames)
-        work = (1 + frames.y.size / 1024 * (1 + frames.medium.taps_per_sample / 8)) / 2.5
-        if self._uses_sent and frames.sent is not None:
-            error = frames.y - frames.through(frames.sent)
-            self._check_noisy(reading, frames, frames.sent)
-            left, noise, whole = power(error), noise_floor(frames), power(frames.y)
-            share = float(left.sum() / whole.sum())
-            is_sent = share < min(max(0.3, 2 * noise.sum() / whole.sum()), 1)
-            if self._readings.is_speculative:
-                is_sent &= share < (
-                    _LEFT_BY_GUESSES if self._guesses_noise else math.exp(-_SURE_NATS)
-                )
-            residual = float(10 * np.log10(np.median(left / noise) + 1e-30))
-            cost = known_cost(frames, error) * weight + prior
-            return Trial(reading, cost, frames.scale, residual, share, bool(is_sent), work=work / 4)
-        found = detect_frames(self._load, frames)
-        cost, doubt = detected_cost(found)
-        self._check_noisy(
-            reading, frames, Qam(frames.modulation).modulate(found.detection.bits) * frames.mask
-        )
-        saved, is_denied = self._saved_by_bits(reading, found)
-        cost -= saved
-        if not math.isfinite(cost):
-            raise OtfsError("y, the gains and the noise are too far apart in size to compare")
-        return Trial(
-            reading,
-            cost * weight + prior,
-            frames.scale,
-            float(np.median(found.residual_db)),
-            float(power(found.error).sum() / power(frames.y).sum()),
-            is_sure=shapeless_cost(frames) - cost > _SURE_NATS * frames.y.size,
-            doubt=doubt * weight,
-            work=work * frames.medium.detection_cost,
-            symbols=found.detection.symbols,
-            is_denied=is_denied,
-        )
-
-    def _check_noisy(self, reading: Reading, frames: StoredFrames, symbols: Array) -> None:
-        """A workspace also holds the signal before the noise, and after its own equaliser."""
-        name, y = reading.place.name, frames.y
-        if not self._readings.workspace.is_guess(name, "y", "samples"):
-            return
-        is_noiseless = 1 - _likeness(y, frames.through(symbols)) < _NOISELESS
-        if is_noiseless or (y.size == symbols.size and _likeness(y, symbols) > _EQUALISED):
-            raise OtfsError(f"y: {name} does not look like what was received")
-
-    def _saved_by_bits(self, reading: Reading, found: Detected) -> tuple[float, bool]:
-        """The nats, and whether the stored bits deny the detection."""
-        llr, mask = (
-            mirrored(each, reading.isfft) for each in (found.detection.llr, found.frames.mask)
-        )
-        stored = match_bits(self._readings.workspace, reading.place, llr, mask)
-        if not stored:
-            return 0.0, False
-        count = int(mask.sum()) * llr.shape[-1]
-        return saving(count, stored.errors), is_too_many(stored.errors, llr[mask])
+    def work(self, reading: Reading) -> float:
+        link, size = reading.link, reading.link.place.grid[0]
+        samples = link.samples * link.trial_part.stop
+        if link.form == "estimated":
+            return float(_ESTIMATION_TAPS * samples)
+        stored = link.arrays[0]
+        if link.form == "matrix":
+            values = stored[0].size / _DENSE_SPEED if stored.ndim == 3 else stored.size
+            return float(values * link.trial_part.stop)
+        paths = stored.shape[3]
+        taps = {None: paths, "nearest": paths, "dirichlet": size, "slot-dft": 4 * size}
+        return float(samples * link.streams * (4 + taps.get(reading.pulse, 4 * paths)))
 
 
-def _likeness(first: Array, second: Array) -> float:
-    """The squared correlation."""
-    powers = np.vdot(first, first).real * np.vdot(second, second).real
-    return float(abs(np.vdot(first, second)) ** 2 / (powers + 1e-300))
+def better(first: Trial, second: Trial) -> Trial:
+    return second if second.beats(first) else first
+
+
+def noise_fault(trial: Trial) -> str | None:
+    side = "more" if trial.misfit_db > 0 else "less"
+    fault = f"leaves {abs(trial.misfit_db):.1f} dB {side} than the stated noise"
+    return None if trial.is_noise else fault

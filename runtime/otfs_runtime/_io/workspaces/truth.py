@@ -1,92 +1,79 @@
-"""Compare a detection with the truth that its file stores, and explain a disagreement."""
+"""Stage 4: the truth that a file stores, its labels, and why a detection may disagree with it."""
 
-from collections.abc import Iterator
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._signal import Qam, expected_errors
-from .axes import Placement, squeezed
-from .conventions import mirrored, relabel
+from .cells import from_bits, from_symbols
+from .constellations import integer_amplitude
+from .conventions import mirrored
+from .reading import Cells, Reading
+from .trial import likeness
 from .workspace import Workspace
 
+_SAME = 1 - 1e-6  # the likeness of two copies of the same symbols
+_ALIKE = 0.5  # that of some symbols and a poor detection of them
 
-class StoredBits(NamedTuple):
-    """Stored bits as [B, N, M, bits per symbol], and how they were read.
 
-    `order` is empty if they follow the received grid's own memory order.
-    """
+class Truth(NamedTuple):
+    """`cells` is None if errors cannot be counted."""
 
-    name: str
-    bits: Array
+    cells: Cells | None
     labels: str
-    order: str
-    errors: int
+    notes: list[str]
 
 
-def match_bits(space: Workspace, place: Placement, llr: Array, mask: Array) -> StoredBits | None:
-    """The order and labels under which stored bits agree best with the first frames' `llr`."""
-    choices = [space.given.labels] if space.given.labels else ["3gpp", "matlab"]
-    decided = {labels: relabel(llr, labels) < 0 for labels in choices}
-    # Another order or other labels must do better than chance would let them.
-    margin = 2 * (mask.sum() * llr.shape[-1]) ** 0.5
-    best, counted = None, np.repeat(mask[..., None], llr.shape[-1], -1)
-    for name in space.bits:
-        for bits, order in _orders(space.arrays[name], space, place, mask, llr.shape[-1]):
-            for labels, ours in decided.items():
-                errors = int(np.count_nonzero((bits != ours) & counted))
-                # An array with no known name is the bits only if it is like them.
-                if space.is_guess(name, "bits") and 4 * errors > counted.sum() - 4 * margin:
-                    continue
-                if best is None or errors < best.errors - margin:
-                    best = StoredBits(name, bits, labels, order, errors)
-    return best
+def find_truth(space: Workspace, reading: Reading, symbols: Array, mask: Array) -> Truth:
+    """`symbols` are the first frames' detected ones, in the file's order. `mask` is for all."""
+    link, part, notes = reading.link, slice(len(symbols)), []
+    symbols = reading.cells.data(part) if reading.cells.data else symbols
+    stored = [
+        *from_symbols(space, link, space.candidates("x")),
+        *from_bits(space, link, space.candidates("bits"), Cells({}, mask)),
+    ]
+    alike = {
+        each: likeness(each.data(part) * mask[part], symbols)
+        for each in stored
+        if each.data and each.modulation == reading.modulation
+    }
+    nearest: dict[tuple[str, str], Cells] = {}  # each variable, in its likeliest order
+    for each in sorted(alike, key=lambda each: -round(alike[each], 6)):
+        role = "x" if "x" in each.names else "bits"
+        nearest.setdefault((role, each.names[role]), each)
+    named = [v for k, v in nearest.items() if not space.is_guess(*k)]
+    guessed = {k: v for k, v in nearest.items() if v not in named and alike[v] > _ALIKE}
+    truth = min(named, key=lambda each: (alike[each] < _ALIKE, "x" not in each.names), default=None)
+    if reading.cells.data and not (truth and alike[truth] > _ALIKE):
+        truth = reading.cells
+        if any(alike[each] < _SAME for each in guessed.values()):
+            names = " or ".join(f"--var {role}={name}" for role, name in guessed)
+            notes.append(f"no errors are counted, since the truth may be {names}")
+            truth = None
+    wanted = truth.data(part) if truth and truth.data else symbols
+    labelled = [k for k in nearest.values() if k.data and k.labels]
+    bits = next((k for k in labelled if k.data and likeness(k.data(part), wanted) > _SAME), None)
+    for role in ("x", "bits"):
+        if not any(k[0] == role for k in nearest) or (role == "bits" and not bits):
+            unused = (
+                f"is not these frames' {reading.modulation} in any known order, and is not used"
+            )
+            notes += [f"{name} {unused}" for name in space.named(role)[:1]]
+    if bits and bits.order:
+        notes.append(f"the order of {bits.names['bits']} is: {bits.order}")
+    labels = space.given.labels or (bits and bits.labels) or _labels_by_scale(reading, truth)
+    if labels == "matlab" and not space.given.labels:
+        shown = "stored bits have qammod's labels" if bits else "symbols are on qammod's scale"
+        notes.append(f"the {shown}, so our bits have its labels (--labels matlab)")
+    return Truth(truth, labels, notes)
 
 
-def _orders(
-    stored: Array, space: Workspace, place: Placement, mask: Array, width: int
-) -> Iterator[tuple[Array, str]]:
-    """Stored bits for the frames of `mask`, in each order that simulators use."""
-    frames, cells = place.size("B"), mask[0].size
-    count = stored.size // (frames * width)
-    is_partial = count != cells
-    if stored.size % (frames * width) or (is_partial and (mask.sum((1, 2)) != count).any()):
-        return
-    stored = stored.reshape(squeezed(stored.shape))
-    is_column_major = space.variables.from_matlab
-    by_frame = [stored.reshape(frames, -1), stored.T.reshape(frames, -1)]
-    if stored.ndim == 1:
-        by_frame = by_frame[:1] + [stored.reshape(-1, frames).T] * (frames > 1)
-    else:
-        by_frame = by_frame[:: -1 if is_column_major and stored.ndim < 3 else 1]
-        for axis in (axis for axis in range(stored.ndim) if stored.shape[axis] == frames > 1):
-            moved = np.moveaxis(stored, axis, 0)[: len(mask)]
-            by_frame += [moved.reshape(len(mask), -1), moved.T.reshape(-1, len(mask)).T]
-    is_vector = stored.ndim == 1 and len(squeezed(space.arrays[place.name].shape)) > 1
-    delay_first = (place.order == "MN") == (is_column_major and is_vector)
-    distinct = {(rows := each[: len(mask)] != 0).tobytes(): rows for each in by_frame}
-    for rows in distinct.values():
-        symbols = {"": rows.reshape(len(mask), count, width)}
-        if width > 1:
-            planes = rows.reshape(len(mask), width, count).swapaxes(1, 2)
-            symbols["all first bits, then all second bits"] = planes
-        for grouping, values in symbols.items():
-            for along_delay in (delay_first, not delay_first):
-                bits = np.zeros((*mask.shape, width), bool)
-                view, used = (
-                    (bits, mask) if along_delay else (bits.swapaxes(1, 2), mask.swapaxes(1, 2))
-                )
-                if is_partial:
-                    view[used] = values.reshape(-1, width)
-                else:
-                    view[...] = values.reshape(view.shape)
-                words = [grouping] * bool(grouping)
-                if along_delay != delay_first:
-                    words.append(f"{'delay' if along_delay else 'Doppler'} running fastest")
-                yield bits, "; ".join(words if stored.ndim < 3 else [])
-                if width > 1:
-                    yield bits[..., ::-1].copy(), "; ".join([*words, "least significant bit first"])
+def _labels_by_scale(reading: Reading, truth: Cells | None) -> str:
+    amplitude = (truth and truth.amplitude) or reading.scale or 1
+    is_on_integers = math.isclose(amplitude, integer_amplitude(reading.modulation), rel_tol=0.01)
+    return "matlab" if is_on_integers and reading.modulation != "bpsk" else "3gpp"
 
 
 def is_too_many(errors: int, llr: Array) -> bool:
