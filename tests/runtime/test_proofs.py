@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from matrices import channel, gaussian, send
-from otfs_runtime import Conventions, OtfsError, Qam, detect_file
+from otfs_runtime import Conventions, Link, OtfsError, Qam, detect_file
 from workspaces import ENERGY, qammod_bits, save
 
 M, N = 16, 8
@@ -146,6 +146,15 @@ def test_another_frames_matrix_is_refused_at_any_snr(modulation, snr_db):
     s = send(rng, channel(rng)[0], modulation, snr_db, frames=(8,))
     with pytest.raises(OtfsError, match="no reading is proved"):
         detected({"y": s.y, "H": channel(rng)[0], "N0": s.noise_var, "modulation": modulation})
+
+
+def test_noisy_frames_are_not_taken_for_the_antennas_of_one():
+    frames = Link(snr_db=2, modulation="qpsk").simulate(2, 7)
+    variables = {"y": frames.y, "noise_var": frames.noise_var, **vars(frames.channel)}
+    result = detected(variables, Conventions(modulation="qpsk", layout="BNM"))
+    assert (result.detection.bits != frames.bits).mean() < 0.2
+    with pytest.raises(OtfsError, match=r"--layout [AB]NM or [AB]NM"):
+        detected(variables, Conventions(modulation="qpsk"))
 
 
 ODD = np.arange(-31, 32, 2)

@@ -19,7 +19,7 @@ from .frames import POWER_DOUBT, read_frames, with_estimate
 from .media import Frames
 from .reading import Reading
 from .search import Outcome, Search, better, noise_fault
-from .trial import SIGMAS, Trial, measure
+from .trial import SIGMAS, SMALL_SHARE, Trial, measure
 
 _DETECTION_WORK = 3  # against a product with the channel
 _SURE_BER = 0.01  # an estimated channel can fit decisions that are more doubtful, even wrong ones
@@ -80,6 +80,10 @@ class DetectionSearch(Search):
             fault = self._fault(trial)
             others = [] if fault else self._other_modulations(trial)
             rivals = self._rivals(best[group]) + others
+            if not fault and (trial.left > SMALL_SHARE or trial.misfit_db > trial.chance_db):
+                # So much may be left by frames that are taken for one frame's antennas.
+                denser = [best[each].reading for each in best if each > group]
+                rivals += [each for each in denser if each.modulation == trial.reading.modulation]
             outcomes.append(Outcome(trial, fault, rivals, is_final=not rivals))
             proved = proved if fault or others else outcomes[-1]
         return proved or min(

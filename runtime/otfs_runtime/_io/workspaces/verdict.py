@@ -54,8 +54,9 @@ def prove(space: Workspace, scout: Detectors, passes: int) -> tuple[Reading, str
             f"{path}: no reading is proved. The nearest one {fault}. {cause}. To detect with it "
             f"all the same, give {to_copy(reading)}"
         )
-    if rivals and given.modulation not in (None, sparser := rivals[-1].modulation):
-        return reading, f"the frames are {sparser}, not as given; give --modulation {sparser}"
+    for sparser in (each.modulation for each in rivals if given.modulation):
+        if sparser != given.modulation:
+            return reading, f"the frames are {sparser}, not as given; give --modulation {sparser}"
     if rivals:
         raise OtfsError(
             f"{path}: can be read in several ways that fit about as well; give "
