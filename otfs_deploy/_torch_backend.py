@@ -1,6 +1,5 @@
 """A torch model behind the `Detector` interface, as the reference for parity and speed."""
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,8 +13,6 @@ from otfs_runtime._errors import check_count
 from otfs_runtime._model import Inputs, ModelFile, abilities_of_weights, as_pairs, batch_for
 
 from ._models import UnrolledDetector, build_model
-from ._models.adaptive import detect_adaptively
-from ._models.vamp_gnn import VampGnn
 
 
 @contextmanager
@@ -69,13 +66,6 @@ def from_file(file: ModelFile) -> UnrolledDetector:
 def as_detector(model: UnrolledDetector, *, compiled: bool = False, threads: int = 1) -> Detector:
     name, forward = ("torch-compile", _compiled(model)) if compiled else ("torch", model.detect)
     return Detector(model.spec, TorchBackend(name, forward, model.spec, threads))
-
-
-def as_adaptive_detector(model: VampGnn) -> Detector:
-    """The twin of `effort="adaptive"`."""
-    backend = TorchBackend("torch", functools.partial(detect_adaptively, model), model.spec, 1)
-    backend.max_batch, backend.abilities = 1, abilities_of_weights(model.spec, effort="adaptive")
-    return Detector(model.spec, backend)
 
 
 def _compiled(model: UnrolledDetector) -> Callable[..., Any]:

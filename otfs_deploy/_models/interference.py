@@ -29,8 +29,7 @@ class Interference:
             its mean over the frame, [B, K, 1], or in a slot wrap each slot's value, [B, K, N].
     """
 
-    def __init__(self, frame: Frame, faint: float = 0) -> None:
-        """The sums leave out the lags with less than the share `faint` of the edge weight."""
+    def __init__(self, frame: Frame) -> None:
         basis = frame.basis
         size, slots = basis.delay_bins, basis.doppler_bins
         products, lags = _by_lag(frame) if frame.paths is None else _by_pair(frame)
@@ -57,9 +56,6 @@ class Interference:
         if frame.wrap == "slot":
             self.steady = (in_time / shared.sum(2, keepdim=True)).split(slots, -1)
 
-        if faint:
-            by_lag = shared @ power[:, 0].sum(-1, keepdim=True)
-            weights = weights * (by_lag >= faint * self.strength[:, 0])[:, None]
         # A DFT costs M per node, and a table of neighbours K·N.
         convolution: type[ByDft | ByProduct | ByTable] = ByDft if size <= pairs * slots else ByTable
         if fusing() and pairs <= _MOST_FUSED_ENTRIES:

@@ -1,8 +1,6 @@
 """VAMP's linear stage: an LMMSE estimate by conjugate gradients, in the time domain."""
 
-import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -29,8 +27,6 @@ class LmmseStage:
     Doppler it is circulant, and the first solve opens with a step by that circulant's inverse.
     """
 
-    _SHARED_POINTS = 1  # of the lattice, that read the taps at one instant
-
     def __init__(
         self, frame: Frame, gram: Interference, steps: int, start: Tensor | None = None
     ) -> None:
@@ -44,7 +40,7 @@ class LmmseStage:
         self._back_taps = frame.backwards.weights(back, self._blocks)
         self._finish = frame.forwards.finish
         self._diagonal = self._in_blocks(_diagonal(frame, back))
-        self._power = _power_samples(frame, self._SHARED_POINTS)
+        self._power = _power_samples(frame)
         self._y = self._in_time(frame.y)
         self._solution = self._pull = self._in_blocks(0 * frame.mask)
         self._band = Band(frame, back) if fusing() and Band.suits(frame) else None
@@ -79,7 +75,7 @@ class LmmseStage:
             hardness = torch.minimum(hardness, 10 * self._gram.across_doppler)
         ridge = noise_var / variance + ridge_floor * hardness.clamp(1e-4, 1)
         gain, ripple, noise = self._filter_moments(ridge, noise_var)
-        last_step = self._solve(self._in_time(mean), ridge, variance)
+        last_step = self._solve(self._in_time(mean), ridge)
         move = ((self.solution - mean) / gain).clamp(-1e3, 1e3)
         observed = (frame_mean(move * move) - noise) / (1 + ripple)
         unsolved = unsolved_scale * frame_mean(last_step * last_step)
@@ -126,31 +122,28 @@ class LmmseStage:
         grid = [basis.delay_bins, 2 * basis.doppler_bins]
         return with_lengths(x, [math.prod(lengths(x)) // math.prod(grid), *grid])
 
-    def _solve(self, prior: Tensor, ridge: Tensor, variance: Tensor) -> Tensor:
-        """Returns the last step taken. Only adaptive effort heeds the prior's `variance`."""
+    def _solve(self, prior: Tensor, ridge: Tensor) -> Tensor:
+        """By conjugate gradients. Returns the last step taken."""
         self._residual = self._residual + ridge * (prior - self._solution) - self._pull
         if self._is_first:
             self._open(ridge)
-        *_, step = itertools.islice(self._descents(ridge), self._steps)
-        self._pull = ridge * (prior - self._solution)
-        return step
-
-    def _open(self, ridge: Tensor) -> Tensor:
-        target = self._as_grid(self._residual)
-        direction = self._in_blocks(solve_circulant(self._frame, self._gram, target, ridge))
-        self._is_first = False
-        return self._descend(direction, frame_mean(self._residual * direction), ridge)
-
-    def _descents(self, ridge: Tensor) -> Iterator[Tensor]:
-        """Takes one step of conjugate gradients after another, and yields each."""
         diagonal = self._diagonal + ridge
         direction = self._residual / diagonal
         energy = frame_mean(self._residual * direction)
-        while True:
-            yield self._descend(direction, energy, ridge)
+        step = self._descend(direction, energy, ridge)
+        for _ in range(1, self._steps):
             scaled = self._residual / diagonal
             last_energy, energy = energy, frame_mean(self._residual * scaled)
             direction = scaled + energy / (last_energy + _TINY) * direction
+            step = self._descend(direction, energy, ridge)
+        self._pull = ridge * (prior - self._solution)
+        return step
+
+    def _open(self, ridge: Tensor) -> None:
+        target = self._as_grid(self._residual)
+        direction = self._in_blocks(solve_circulant(self._frame, self._gram, target, ridge))
+        self._is_first = False
+        self._descend(direction, frame_mean(self._residual * direction), ridge)
 
     def _descend(self, direction: Tensor, energy: Tensor, ridge: Tensor) -> Tensor:
         """Go to the lowest point along `direction`, whose product with the residual is `energy`."""
@@ -172,11 +165,11 @@ def _diagonal(frame: Frame, back_taps: Tensor) -> Tensor:
     return (parts @ both).clamp(min=0)
 
 
-def _power_samples(frame: Frame, shared: int) -> Tensor:
+def _power_samples(frame: Frame) -> Tensor:
     """|H(t, f)|² over all antennas, [B, 1, 1, points], in place of the eigenvalues of HᴴH."""
     basis, points = frame.basis, np.arange(_LATTICE_POINTS)
     size, slots, count = basis.delay_bins, basis.doppler_bins, int(frame.delays.shape[1])
-    time = (points // shared + 0.5) * shared / _LATTICE_POINTS
+    time = (points + 0.5) / _LATTICE_POINTS
     frequency = points * _LATTICE_STEP % _LATTICE_POINTS / _LATTICE_POINTS
     if frame.paths is None:
         slot, row = np.divmod((time * size * slots).astype(int), size)

@@ -1,7 +1,6 @@
 """VAMP-GNN: vector AMP in AMP's place, with a GNN that corrects its denoiser."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -18,28 +17,6 @@ from .levels import by_level, level_axis
 from .lmmse import LmmseStage
 
 _NODE_FEATURES, _FRAME_FEATURES, _EDGE_FEATURES = 6, 5, 4
-
-
-class Evidence(NamedTuple):
-    """What is known of the nodes before the GNN runs. `logits` are [B, levels, M, 2N]."""
-
-    logits: Tensor
-    misfit: Tensor
-    pull: Tensor  # this and `move` are in deviations of the estimate,
-    move: Tensor
-    leakage: Tensor  # and this in halves of its variance
-
-
-class Effort(Protocol):
-    """Departs from the graph's schedule for one frame."""
-
-    schedule: Sequence[Sequence[Tensor]]
-    faint_lag: float  # as for `Interference`
-
-    def linear_stage(self, interference: Interference, start: Tensor | None) -> LmmseStage: ...
-
-    def unsure(self, evidence: Evidence) -> Tensor:
-        """True at the nodes that the GNN is to correct."""
 
 
 class VampGnn(UnrolledDetector):
@@ -66,8 +43,8 @@ class VampGnn(UnrolledDetector):
     def stored_weights(self) -> dict[str, Array]:
         return super().stored_weights() | {"factors": self.factors().detach().numpy()}
 
-    def iterate(self, frame: Frame, effort: Effort | None = None) -> Iterator[Iteration]:
-        interference = Interference(frame, effort.faint_lag if effort else 0)
+    def iterate(self, frame: Frame) -> Iterator[Iteration]:
+        interference = Interference(frame)
         edge_features = (
             interference.across_delay,
             interference.across_doppler,
@@ -87,13 +64,15 @@ class VampGnn(UnrolledDetector):
         if frame.prior is not None or self.qam._axes == 1:
             least = (frame.noise_var / 1000).clamp(max=0.01).sqrt()
         start = None if known is None else prior_mean
-        if effort:
-            linear = effort.linear_stage(interference, start)
-        else:
-            linear = LmmseStage(frame, interference, self.spec.cg_steps, start)
+        linear = LmmseStage(frame, interference, self.spec.cg_steps, start)
         mean, state = prior_mean, None
-        schedule = effort.schedule if effort else self._each_iteration()
-        for mean_damping, deviation_damping, onsager_scale, floor, unsolved in schedule:
+        for (
+            mean_damping,
+            deviation_damping,
+            onsager_scale,
+            floor,
+            unsolved,
+        ) in self._each_iteration():
             if least is not None:
                 prior_deviation = torch.maximum(prior_deviation, least)
             estimate, r_var = linear.estimate(
@@ -108,15 +87,15 @@ class VampGnn(UnrolledDetector):
             pull, misfit = linear.misfit(plain_mean)
             leakage = interference(doubt, mean_doubt)
             steps = torch.cat([estimate - plain_mean, mean - plain_mean, pull], 1) / r_var.sqrt()
-            summary = unsure = None
-            if effort:
-                _, move, pull = steps.split(1, 1)
-                unsure = effort.unsure(Evidence(logits, misfit, pull, move, leakage[:, :1]))
+            summary = None
             if self.spec.rounds:
                 shared = _frame_features(frame, r_var, misfit, interference.strength, mean_doubt)
                 summary = torch.cat([shared, *edge_features], 1)
                 features = self.gnn.nodes(steps, doubt / 2, leakage, shared + zero)
-                correction, state = self._correction(features, state, unsure, mean)
+                for _ in range(self.spec.rounds):
+                    state = self.gnn.update(features, [], state)
+                assert state is not None
+                correction = as_grid(self.gnn.read(state), mean)
                 logits = _plus(self.corrected_logits(estimate, r_var, correction), known)
             yield Iteration(logits, summary)
 
@@ -130,13 +109,11 @@ class VampGnn(UnrolledDetector):
             prior_mean = prior_mean + mean_damping * (extrinsic - prior_mean)
             prior_deviation = prior_deviation + deviation_damping * (deviation - prior_deviation)
 
-    def final_llrs(
-        self, frame: Frame, last: Iteration, extra: float = 0, limit: float = 0
-    ) -> Tensor:
+    def final_llrs(self, frame: Frame, last: Iteration) -> Tensor:
         llrs = self.extrinsic_llrs(frame, last)
         if last.summary is not None:
-            llrs = stretch(llrs, last.summary, self.confidence, extra)
-        return _plus(llrs.clamp(-limit, limit) if limit else llrs, frame.prior)
+            llrs = stretch(llrs, last.summary, self.confidence)
+        return _plus(llrs, frame.prior)
 
     def extrinsic_llrs(self, frame: Frame, last: Iteration) -> Tensor:
         llrs = self.bit_llrs(last.logits, frame.mask)
@@ -147,20 +124,6 @@ class VampGnn(UnrolledDetector):
         a floor under the error variance that holds whatever the solve or the noise has done."""
         return self.squared_distances(estimate).amin(level_axis(), keepdim=True)
 
-    def _correction(
-        self, features: Tensor, state: Tensor | None, unsure: Tensor | None, like: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The GNN's output and its new state. If only some nodes are `unsure`, the others get no
-        correction and keep their state."""
-        updated = self.gnn.update(features, [], state)
-        for _ in range(1, self.spec.rounds):
-            updated = self.gnn.update(features, [], updated)
-        correction = as_grid(self.gnn.read(updated), like)
-        if unsure is None:
-            return correction, updated
-        kept = 0 * updated if state is None else state
-        return correction * unsure, updated.where(unsure.flatten(2), kept)
-
     def _each_iteration(self) -> list[list[Tensor]]:
         return [[frozen(factor) for factor in row] for row in self.factors()]
 
@@ -169,12 +132,12 @@ def _plus(values: Tensor, more: Tensor | None) -> Tensor:
     return values if more is None else values + more
 
 
-def stretch(llrs: Tensor, summary: Tensor, confidence: Tensor, extra: float = 0) -> Tensor:
+def stretch(llrs: Tensor, summary: Tensor, confidence: Tensor) -> Tensor:
     """Calibrate large LLRs, keeping their signs and order. Errors have a heavier tail than a
     Gaussian where few neighbours dominate, and a lighter one than training saw where many mix."""
     gain = confidence[0] + (summary * confidence[1:, None, None]).sum(1, keepdim=True)
     gain = gain.clamp(-0.3, 0.5)
-    return llrs * (1 + (gain + extra if extra else gain) * llrs.abs().clamp(max=8) / 8)
+    return llrs * (1 + gain * llrs.abs().clamp(max=8) / 8)
 
 
 def _frame_features(

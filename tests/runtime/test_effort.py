@@ -1,4 +1,4 @@
-"""Adaptive effort: against its torch twin, against fixed effort, and on the hardest frames."""
+"""Adaptive effort: against fixed effort and EP, and on the hardest frames."""
 
 import dataclasses
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from otfs_bench import baseline, parity
-from otfs_deploy._torch_backend import as_adaptive_detector, from_file
 from otfs_runtime import Channel, Detector, Frames, Link, OtfsError, Qam
 from otfs_runtime._arrays import complex_normal
 from otfs_runtime._backends import NativeBackend
@@ -57,42 +56,45 @@ def work(detector, frames):
     return np.array(rows)
 
 
-TWIN_CASES = {
-    "paths": lambda: Link(delay_bins=24, snr_db=19).simulate(12),
-    "faded": lambda: Link(delay_bins=21, doppler_bins=10, snr_db=10).simulate(8),
-    "slots": lambda: Link(delay_bins=32, doppler_bins=6, profile="etu", guard="slot-zp").simulate(
-        8
+# Each takes another way through the solver or the rule.
+CASES = {
+    "paths": lambda: Link(delay_bins=24, snr_db=17).simulate(100),
+    "faded": lambda: Link(delay_bins=21, doppler_bins=10, snr_db=10).simulate(30),
+    "slots": lambda: Link(
+        delay_bins=32, doppler_bins=6, profile="etu", guard="slot-zp", snr_db=16
+    ).simulate(100),
+    "antennas": lambda: Link(delay_bins=20, antennas=2, snr_db=13).simulate(50),
+    "coarse": lambda: Link(delay_bins=32, profile="eva", speed_kmh=500, snr_db=17).simulate(50),
+    "far": lambda: Link(profile="long-delay", max_doppler=0, doppler_bins=6, snr_db=17).simulate(
+        50
     ),
-    "antennas": lambda: Link(delay_bins=20, antennas=2, snr_db=13).simulate(8),
-    "coarse": lambda: Link(delay_bins=32, profile="eva", speed_kmh=500, snr_db=18).simulate(8),
-    "far": lambda: Link(profile="long-delay", max_doppler=0, doppler_bins=6, snr_db=18).simulate(8),
     "long": lambda: Link(delay_bins=520, snr_db=17).simulate(3),
-    "stuck": lambda: equal_pairs(12, 35, (32, 16)),
-    "tiny": lambda: diagonal(12, 19),
+    "stuck": lambda: equal_pairs(40, 28, (32, 16)),
+    "tiny": lambda: diagonal(300, 19),
 }
 
 
 @pytest.mark.parametrize(
-    ("case", "with_prior"),
-    [*((each, False) for each in TWIN_CASES), ("paths", True), ("tiny", True)],
+    ("case", "with_prior"), [*((each, False) for each in CASES), ("paths", True), ("tiny", True)]
 )
-def test_the_kernel_follows_its_twin(case, with_prior):
-    """The kernel's activations are rough, and a threshold may fall the other way in a frame."""
-    frames, file = TWIN_CASES[case](), open_graph("vamp-gnn-16qam")
-    spec = file.spec.resized(frames.y.shape[:-3:-1], antennas=1 + (case == "antennas"))
+def test_no_more_errors_than_fixed_effort_and_ep(case, with_prior):
+    frames, file = CASES[case](), open_graph("vamp-gnn-16qam")
+    sizes = {"grid": frames.y.shape[:-3:-1], "antennas": 1 + (case == "antennas")}
+    spec = file.spec.resized(**sizes)
     prior = gaussian_prior(frames.bits, 1, np.random.default_rng(0)) if with_prior else None
-    options = {"mask": frames.mask, "prior": prior}
-    twin = as_adaptive_detector(from_file(dataclasses.replace(file, spec=spec)))
-    wanted = detect(twin, frames, **options).llr
 
-    def distance(effort, instruction_set):
-        backend = NativeBackend(spec, file.weights, 1, instruction_set, effort)
-        llr = detect(Detector(spec, backend), frames, **options).llr
-        return np.quantile(abs(llr - wanted).mean((1, 2, 3)) / abs(wanted).mean((1, 2, 3)), 0.7)
+    def count(detector, prior=prior):
+        result = detect(detector, frames, mask=frames.mask, prior=prior)
+        wrong = result.bits != frames.bits
+        return (wrong if frames.mask is None else wrong[:, frames.mask]).sum()
 
+    def kernel(effort, instruction_set=None):
+        return Detector(spec, NativeBackend(spec, file.weights, 1, instruction_set, effort))
+
+    least = min(count(kernel("fixed")), count(baseline("ep", **sizes), None))
+    assert least > 100
     for instruction_set in INSTRUCTION_SETS:
-        assert distance("adaptive", instruction_set) < 5e-3
-    assert distance("fixed", None) > 2e-2
+        assert count(kernel("adaptive", instruction_set)) < 1.02 * least + 2 * least**0.5
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,14 @@
-// The rule of adaptive effort. otfs_deploy/_models/adaptive.py repeats it, and gives the reasons.
+// The rule of adaptive effort, in four parts.
+//
+// 1. A solve takes steps until its error is small, on a coarse channel where that will do. The
+//    schedule was trained for a few fixed steps, so with such solves it can be bolder.
+// 2. The GNN corrects only the unsure nodes. The others keep their Gaussian belief and GRU state.
+// 3. A frame stops when it has settled.
+// 4. A frame that ends stuck is detected again, and the likelier result is kept. That thorough try
+//    has gentle damping, no floor under the ridge, and solves that are all but exact.
+//
+// A search over simulated paths, EVA and ETU chose the solves' settings and the nodes' margins, for
+// the least work with no more errors.
 #pragma once
 
 #include "gnn/denoiser.h"
@@ -9,6 +19,8 @@ namespace {
 
 // Counts of errors are for this many bits.
 constexpr float kUsualBits = 4096;
+// A frame has settled if it expects few errors, or if few decisions flip for each one that it
+// expects. A longer schedule moves more slowly, so those flips are shared among its iterations.
 constexpr float kFewErrors = 0.15f, kFlipsPerErrorInAll = 1.2f, kFlipsShare64Qam = 0.6f;
 
 struct Step {
@@ -29,33 +41,53 @@ constexpr Step adapted(Step step, bool is_first, bool is_dense) {
   return step;
 }
 
-// A matrix has no twin there. Its solves lack the opening step, and cost little beside its
-// preparation, so they go further. A frame goes on while a stream's variance falls below
-// kStandstill times the last one.
+// A matrix's solves lack the opening step, and cost little beside its preparation, so they go
+// further. A frame goes on while a stream's variance falls below kStandstill times the last one.
 constexpr int kMatrixSteps = 16;
 constexpr float kMatrixTolerance = 1e-3f, kStandstill = 0.95f;
 
+// A frame is stuck if its residual is above the noise, and gathered at a few nodes. A wrong channel
+// or noise variance raises it everywhere, and more effort would not mend that.
 constexpr float kMisfitDeviations = 2, kPeakyKurtosis = 4;
 
 constexpr int kThoroughIterations = 24, kThoroughSteps = 128;
 constexpr float kThoroughTolerance = 1e-5f, kThoroughDamping = 0.5f, kThoroughOnsager = 0.9f;
 
+// VAMP needs many symbols to average over, so up to kLargestDenseGrid the second try is per-node
+// EP. Up to kSmallGrid, every frame that expects more than kSmallGridErrors gets it.
 constexpr int kSmallGrid = 64, kLargestDenseGrid = 128, kNodeEpIterations = 14;
 constexpr float kNodeEpDamping = 0.15f, kSmallGridErrors = 0.1f;
+// A hard frame's errors come in groups that fit the samples, so they look sure. Its LLRs end here.
 constexpr float kHardFrameLlr = 7;
 
+// Nodes that the GNN skips have LLRs that are too bold. But a frame that settles early in the long
+// schedule of 64-QAM has LLRs that are too modest.
 constexpr float extra_stretch(int levels) {
   return levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
 }
 
-// `errors` are those expected before the GNN, for kUsualBits.
+// Which nodes the GNN may skip. `errors` are those expected before it, for kUsualBits.
+//
+// Most errors that look sure sit beside another error. They show in a mean that has just moved, in
+// a large pull, in neighbours' doubt, or in having been unsure a moment ago. Those signs mean
+// little in a frame that is full of errors, and the noisier it is, the less the GNN can add. The
+// first iteration's errors are too many to be worth mending, unless the try `starts_early`, as a
+// second try and a model of few iterations do.
 constexpr Sureness sureness(int iteration, float errors, bool is_stuck, bool starts_early) {
-  if (errors > 400 || !(iteration || starts_early)) return {};
-  if (errors > 150) return {errors > 220 ? 2.5f : 4, 0, 0, 0, 0};
-  if (iteration < 2 && starts_early) return {6, 0, 0, 0, 0};
-  if (iteration == 1) return {2, 0, 1, 12, 0};
-  const float margin = is_stuck ? 30 : iteration < 4 ? 3 : 4;
-  return {margin, 10, 1, 12, iteration == 2 ? 0.0f : iteration == 3 ? 4.0f : 7.0f};
+  constexpr float kHopeless = 400, kVeryNoisy = 220, kNoisy = 150;
+  Sureness rule{};  // every node is sure
+  if (errors > kHopeless || !(iteration || starts_early)) return rule;
+  if (errors > kNoisy || (iteration < 2 && starts_early)) {
+    rule.margin = errors > kVeryNoisy ? 2.5f : errors > kNoisy ? 4 : 6;
+    return rule;
+  }
+  rule.margin = 2, rule.per_pull = 1, rule.per_leakage = 12;
+  if (iteration == 1) return rule;
+  // From here on, a move and the last margin come from an iteration in which the GNN ran.
+  rule.margin = is_stuck ? 30 : iteration < 4 ? 3 : 4;
+  rule.per_move = 10;
+  rule.last_margin = iteration == 2 ? 0 : iteration == 3 ? 4 : 7;
+  return rule;
 }
 
 // A matrix's time goes into its products, so the GNN may as well see more nodes.

@@ -1,4 +1,4 @@
-// VAMP-GNN. Its readable twins are vamp_gnn.py and adaptive.py in otfs_deploy/_models.
+// VAMP-GNN. At fixed effort, otfs_deploy/_models/vamp_gnn.py is its readable twin.
 #pragma once
 
 #include "gnn/denoiser.h"

@@ -1,4 +1,7 @@
-// A cheap stand-in for the channel within a solve; see otfs_deploy/_models/coarse.py.
+// A cheap stand-in for the channel within a solve.
+//
+// Each solve starts from the last posterior mean, whose residual the misfit has given exactly. So
+// its steps only find a small correction, and for that a coarse channel will do.
 //
 // Each tap is held at its mean over a cell of samples, and the faintest taps are left out. What is
 // left is so small that a solver step stays in the L1 cache.

@@ -1,5 +1,6 @@
-// Expectation propagation with a variance for each node and exact solves, for very small grids;
-// see otfs_deploy/_models/node_ep.py.
+// Expectation propagation with a variance for each node and exact solves, for very small grids.
+// Each node has a Gaussian site in place of its levels, and a likelihood from all the others. That
+// takes the inverse of a matrix over all the nodes, so the cost is the cube of their number.
 #pragma once
 
 #include "linear/lmmse.h"
