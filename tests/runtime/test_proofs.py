@@ -148,6 +148,15 @@ def test_another_frames_matrix_is_refused_at_any_snr(modulation, snr_db):
         detected({"y": s.y, "H": channel(rng)[0], "N0": s.noise_var, "modulation": modulation})
 
 
+@pytest.mark.parametrize("snr_db", [6, 10, 14])
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_does_not_make_a_dense_constellation_pass_for_a_sparser_one(seed, snr_db):
+    rng = np.random.default_rng(seed)
+    s = send(rng, channel(rng)[0], "64qam", snr_db, frames=(16,))
+    with pytest.raises(OtfsError, match="--modulation"):
+        detected({"y": s.y, "H": s.h, "N0": s.noise_var})
+
+
 def test_noisy_frames_are_not_taken_for_the_antennas_of_one():
     frames = Link(snr_db=2, modulation="qpsk").simulate(2, 7)
     variables = {"y": frames.y, "noise_var": frames.noise_var, **vars(frames.channel)}

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, complex_normal
 from ..._signal import MODULATIONS, Qam, expected_errors
 from .constellations import BY_DENSITY
 from .conventions import mirrored
@@ -163,14 +163,18 @@ class DetectionSearch(Search):
         )
 
     def rules_out_denser(self, trial: Trial) -> bool:
-        """The second is the next denser constellation. It has no noise, which may be misstated."""
-        frames, modulation = self.frames(trial), trial.reading.modulation
-        levels = len(Qam(modulation).levels) * (1 if modulation == "bpsk" else 2)
-        odd = 2 * np.random.default_rng(0).integers(levels, size=(*frames.mask.shape, 2)) + 1
-        symbols = (odd - levels) @ [1, 1j] * math.sqrt(1.5 / (levels**2 - 1))
-        return self._leaves_less(
-            trial, frames, frames.medium.through(symbols * frames.mask + frames.pilots)
+        """The second is the next denser constellation, with the stated noise and with none."""
+        frames, modulation, rng = (
+            self.frames(trial),
+            trial.reading.modulation,
+            np.random.default_rng(0),
         )
+        levels = len(Qam(modulation).levels) * (1 if modulation == "bpsk" else 2)
+        odd = 2 * rng.integers(levels, size=(*frames.mask.shape, 2)) + 1 - levels
+        symbols = odd @ [1, 1j] * math.sqrt(1.5 / (levels**2 - 1))
+        y = frames.medium.through(symbols * frames.mask + frames.pilots)
+        noise = complex_normal(rng, y.shape) * np.sqrt(frames.noise_var)[:, None, None, None]
+        return all(self._leaves_less(trial, frames, each) for each in (y + noise, y))
 
     def _leaves_less(self, trial: Trial, frames: Frames, y: Array) -> bool:
         """The control gets all that the trial had, and so its own estimate of the channel."""
