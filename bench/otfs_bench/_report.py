@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from otfs_runtime import OtfsError
-from otfs_runtime._errors import check_keys, check_version
+from otfs_runtime._errors import check_keys, check_version, require
 from otfs_runtime._files import StrPath, read_limited, write_atomically
 
 from ._fields import OBJECT, TEXT, WHOLE, check_fields
@@ -23,7 +23,6 @@ _PACKAGES = (
     "sionna sionna-no-rt"
 )
 
-_ROW_DEPTH = 4  # in a report, its tables, a table and its rows
 _ODD_NAMES = "backslashreplace"  # a file name in the command need not be UTF-8
 
 Row = dict[str, Any]
@@ -41,11 +40,14 @@ class Table:
 
     def __str__(self) -> str:
         columns = self.shown or list(dict.fromkeys(key for row in self.rows for key in row))
-        lines = [columns, *([_cell(row.get(column)) for column in columns] for row in self.rows)]
-        widths = [max(3, *map(len, cells)) for cells in zip(*lines, strict=True)]
-        lines.insert(1, ["-" * width for width in widths])
-        body = [f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines]
-        return "\n".join([self.title, "", *body, *(["", self.note] if self.note else [])])
+        cells = [[_cell(row.get(column)) for column in columns] for row in self.rows]
+        body = table_printer()(cells, columns, tablefmt="github", disable_numparse=True)
+        return "\n".join([self.title, "", body, *(["", self.note] if self.note else [])])
+
+
+def table_printer() -> Any:
+    """A command asks for it before it measures, so that a missing package costs no results."""
+    return require("tabulate", "bench", "printing a table").tabulate
 
 
 def _cell(value: Any) -> str:
@@ -96,9 +98,8 @@ class Report:
         return [row for each in self.tables if each.name == table for row in each.rows]
 
     def write_json(self, path: StrPath) -> None:
-        """One row of a table goes on one line."""
         content = {"format_version": FORMAT_VERSION} | dataclasses.asdict(self)
-        text = _laid_out(content) + "\n"
+        text = json.dumps(content, ensure_ascii=False, indent=1) + "\n"
         write_atomically(path, text.encode(errors=_ODD_NAMES))
 
     def write_csv(self, path: StrPath) -> None:
@@ -135,19 +136,6 @@ class Report:
             for number, table in enumerate(content["tables"], 1)
         ]
         return cls(**content)
-
-
-def _laid_out(value: Any, depth: int = 0) -> str:
-    """JSON with a line for each item, down to a table's rows."""
-    if not value or not isinstance(value, dict | list) or depth == _ROW_DEPTH:
-        return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-    if isinstance(value, dict):
-        items = [f"{_laid_out(key)}: {_laid_out(each, depth + 1)}" for key, each in value.items()]
-    else:
-        items = [_laid_out(each, depth + 1) for each in value]
-    opening, closing = "{}" if isinstance(value, dict) else "[]"
-    margin = "\n" + " " * depth
-    return f"{opening}{margin} " + f",{margin} ".join(items) + margin + closing
 
 
 def _read_table(where: str, values: dict[str, Any]) -> Table:

@@ -45,7 +45,9 @@ def _reporting(can_plot: bool = True) -> Callable[[Callable[..., Any]], Callable
             json_path: str | None, csv_path: str | None, plot: str | None = None, **settings: Any
         ) -> None:
             from otfs_bench import Report, _plots
+            from otfs_bench._report import table_printer
 
+            table_printer()
             for path, ending in ((json_path, ".json"), (csv_path, ".csv")):
                 if path is not None:
                     check_output(path, (ending,))

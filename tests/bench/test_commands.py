@@ -211,10 +211,11 @@ def test_bad_options_fail_before_any_work(cli, monkeypatch, command, status, mes
 
 
 def test_version_1_results_still_open(cli):
-    assert (
-        cli("bench", "show", FIXTURES / "v1.json", "--plot", "a.png")
-        == (FIXTURES / "v1_expected.txt").read_text()
-    )
+    def words(text):
+        return [line.replace("|", " ").split() for line in text.splitlines() if "---" not in line]
+
+    shown = cli("bench", "show", FIXTURES / "v1.json", "--plot", "a.png")
+    assert words(shown) == words((FIXTURES / "v1_expected.txt").read_text())
     Path("new.json").write_text(json.dumps({"format_version": 2}))
     assert "upgrade" in cli("bench", "show", "new.json", status=1)
     Path("new.json").write_text((FIXTURES / "v1.json").read_text()[:200])
