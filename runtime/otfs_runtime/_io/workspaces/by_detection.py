@@ -22,6 +22,7 @@ from .search import Outcome, Search, better, noise_fault
 from .trial import SIGMAS, SMALL_SHARE, Trial, measure
 
 _DETECTION_WORK = 3  # against a product with the channel
+_CONTROL_SPREAD = 2.3  # two detections of wrong readings differ by this many times 1/√n
 _SURE_BER = 0.01  # an estimated channel can fit decisions that are more doubtful, even wrong ones
 _UNEVEN = 1.6  # times the chance that two random symbols are equal. Half the points would give 2.
 _SAME_BITS = 0.01  # the share by which two detections may differ, beyond their expected errors
@@ -181,7 +182,7 @@ class DetectionSearch(Search):
         control = replace(frames, y=y)
         if trial.reading.link.form == "estimated":
             control = with_estimate(self.scout, trial.reading, control)
-        margin = math.exp(SIGMAS / math.sqrt(trial.samples))
+        margin = math.exp(_CONTROL_SPREAD * SIGMAS / math.sqrt(trial.samples))
         return self._detected(trial.reading, control).left > trial.left * margin
 
 

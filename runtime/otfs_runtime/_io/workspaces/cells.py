@@ -16,6 +16,8 @@ from .conventions import CHOICES, relabel
 from .reading import Cells, Link
 from .workspace import Workspace, frames_of
 
+_GLANCE = 4096  # so many values show whether an array has one amplitude
+
 
 def _placements(space: Workspace, link: Link, name: str, is_shared: bool) -> list[Placement]:
     """The ways to see a variable as the link's symbols, with those most like y's first.
@@ -82,12 +84,11 @@ def without_data(space: Workspace, link: Link) -> list[Cells]:
 def from_symbols(space: Workspace, link: Link, names: list[str]) -> Iterator[Cells]:
     """Those variables as the sent symbols, alone or beside pilots that were added to the data."""
     pilot_names = dict.fromkeys(_added_names(space) + space.candidates("added_pilots"))
-    for name in names:
-        places = _placements(space, link, name, False)
-        others = [k for k in pilot_names if places and k != name and _may_be_pilots(space, k)]
-        for place in places:
+    shared = _shared(space, link, [k for k in pilot_names if names and _may_be_pilots(space, k)])
+    for name in (each for each in names if shared or space.symbols(each)):
+        for place in _placements(space, link, name, False):
             sent = _arranged(link, place, space.arrays[name])
-            added = _shared(space, link, others)
+            added = [each for each in shared if each[0] != name]
             for used, data, pilots, shown in _split(space, name, sent, added):
                 mask, used = shown.is_data, used | {"x": name}
                 for stated in _masks(space, link)[:1]:  # for pilots that look like data
@@ -103,7 +104,7 @@ def from_symbols(space: Workspace, link: Link, names: list[str]) -> Iterator[Cel
 
 def _may_be_pilots(space: Workspace, name: str) -> bool:
     """Pilots that only their shape suggests lie on a constellation, or have one amplitude."""
-    sizes = abs(space.arrays[name].astype(complex))
+    sizes = abs(space.arrays[name].flat[:_GLANCE].astype(complex))
     is_regular = space.symbols(name) is not None or np.ptp(sizes) < 1e-6 * sizes.max()
     return bool(np.isfinite(sizes).all() and (name in _added_names(space) or is_regular))
 
