@@ -22,6 +22,7 @@ from .search import Outcome, Search, better, noise_fault
 from .trial import SIGMAS, SMALL_SHARE, Trial, measure
 
 _DETECTION_WORK = 3  # against a product with the channel
+_MATRIX_WORK = 12  # times as much, since the kernel must prepare a stored matrix
 _CONTROL_SPREAD = 2.3  # two detections of wrong readings differ by this many times 1/√n
 _SURE_BER = 0.01  # an estimated channel can fit decisions that are more doubtful, even wrong ones
 _UNEVEN = 1.6  # times the chance that two random symbols are equal. Half the points would give 2.
@@ -57,6 +58,7 @@ class DetectionSearch(Search):
             reading.waveform != "otfs" or link.streams > 1 or reading.pulse == "slot-dft"
         )
         factor = max(slots, size / 16 * link.is_afdm) if builds_matrix else 1
+        factor = _MATRIX_WORK if link.form == "matrix" else factor
         return super().work(reading) * (1 if link.form == "estimated" else _DETECTION_WORK * factor)
 
     def group(self, reading: Reading) -> float:

@@ -41,6 +41,8 @@ _OTHER_CHANNELS = (
     "to estimate the channel from with --var pilots=NAME"
 )
 _MOST_OF_A_KIND = 200
+_MOST_PAIRS = 1000  # of a channel's variables and y
+_SPARSE = 0.25  # a response has at most this share of cells that are not empty
 _DUST = 1e-6  # of a matrix's or a response's largest entry
 
 
@@ -63,7 +65,7 @@ class Links:
             for y in space.received(as_samples, self._by_shape)
             if y not in names.values()
         ]
-        for guesses, names, y, as_samples in sorted(pairs, key=lambda each: each[0]):
+        for guesses, names, y, as_samples in sorted(pairs, key=lambda k: k[0])[:_MOST_PAIRS]:
             if bool(guesses) == self._by_shape:
                 yield from self._with_matrix(y, as_samples, names) if "matrix" in names else ()
                 for place in self._places(y, as_samples):
@@ -206,10 +208,9 @@ class Links:
             return
         arrays = [space.arrays[name] for name in names.values()]
         if "response" in names:
-            # A dense grid with no known name can explain anything, since it may be y itself.
-            most = size * slots // (4 if space.is_guess("response", names["response"]) else 1)
-            found = _responses(place, names, arrays[0])
-            yield from (each for each in found if each.arrays[0].shape[-1] <= most)
+            yield from _responses(
+                place, names, arrays[0], space.is_guess("response", names["response"])
+            )
             return
         if "taps" in names and (stored := arrange_taps(arrays[0], place)) is not None:
             stated = space.text("wrap", ("frame", "slot"))
@@ -283,22 +284,26 @@ def _window(lags: Array, period: int) -> tuple[int, int]:
     return int(marks[widest + 1]) - period, period - int(gaps[widest]) + 1
 
 
-def _responses(place: Placement, names: Names, array: Array) -> Iterator[Link]:
+def _responses(place: Placement, names: Names, array: Array, is_guess: bool) -> Iterator[Link]:
     """Gains at whole delays and Dopplers. Row k is Doppler k − N from the middle on, or k, or
     k − N/2. The last only shifts the symbols, so it takes the stored ones to show it."""
     (size, slots), frames, antennas = place.grid, place.size("B"), place.size("A")
-    rows, delays = np.divmod(np.arange(size * slots), size)
-    for grids in grid_placements("", squeezed(array.shape), [place.grid]) if slots > 1 else ():
+    # A dense grid with no known name can explain anything, since it may be y itself.
+    first = abs(array.flat[: 4 * size * slots])
+    if slots == 1 or (is_guess and np.mean(first > _DUST * first.max()) > _SPARSE):
+        return
+    for grids in grid_placements("", squeezed(array.shape), [place.grid]):
         if (grids.grid, grids.size("A")) == (place.grid, antennas) and grids.size("B") in (
             1,
             frames,
         ):
             gains = grids.arrange(array).reshape(-1, 1, antennas, size * slots)
             gains = np.broadcast_to(gains, (frames, *gains.shape[1:]))
-            for bins in ((rows + slots // 2) % slots - slots // 2, rows, rows - slots // 2):
-                paths = _strong(gains, delays, bins)
-                if paths[0].shape[-1] * size <= MAX_TAP_VALUES:
-                    yield Link(place, "paths", names, paths, needs_symbols=bool(bins[0]))
+            gains, delays, rows = _strong(gains, *np.divmod(np.arange(size * slots), size)[::-1])
+            middle = slots // 2
+            kinds = ((rows + middle) % slots - middle, rows, rows - middle)
+            for index, bins in enumerate(kinds if gains.shape[-1] * size <= MAX_TAP_VALUES else ()):
+                yield Link(place, "paths", names, (gains, delays, bins), needs_symbols=index == 2)
 
 
 def _strong(gains: Array, delays: Array, dopplers: Array) -> tuple[Array, ...]:

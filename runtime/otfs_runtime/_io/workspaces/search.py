@@ -9,7 +9,7 @@ from ..._errors import OtfsError
 from .detection import Detectors
 from .listing import STEPS, Listing
 from .reading import Reading
-from .trial import Trial
+from .trial import SMALL_SHARE, Trial
 
 _MOST_DEPARTURES = 3  # further ones are reached from a reading that explains part of y
 _ENOUGH_DEPARTURES = 2  # for a proof that is not final
@@ -101,6 +101,8 @@ class Search(ABC):
         for each in self.listing.varied(trial.reading, ("noise",)):
             if trial.is_noise and abs(trial.misfit_db) < trial.chance_db:
                 break
+            if each.noise and each.noise.is_guess and trial.left > 2 * SMALL_SHARE:
+                continue
             if (other := self.tried(each)) and other.is_noise:
                 trial = min(trial, other, key=lambda k: (not k.is_noise, abs(k.misfit_db)))
         return self.refined(trial, self._passes)

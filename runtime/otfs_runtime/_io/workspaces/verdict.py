@@ -83,12 +83,13 @@ def _listings(
 
 
 def _best(
-    space: Workspace, scout: Detectors, passes: int, modulation: str | None, work: float = WORK
+    space: Workspace, scout: Detectors, passes: int, modulation: str | None, is_brief: bool = False
 ) -> tuple[Search, Outcome]:
     """The first search that proves a reading, or else the one that came nearest."""
     named, nearest, errors, is_telling = Links(space, by_shape=False), None, [], False
+    work = WORK / 4 if is_brief else WORK
     for listing, is_named in _listings(space, named, modulation):
-        if is_telling and not listing.has_symbols:
+        if (is_telling and not listing.has_symbols) or (is_brief and not is_named):
             continue
         search = (SymbolSearch if listing.has_symbols else DetectionSearch)(
             listing, scout, passes, work
@@ -124,12 +125,12 @@ def _equalised(frames: Frames) -> Array:
 def _wrong_flags(search: Search, nearest: Trial) -> str | None:
     """Search again, free of the flags and of the modulation that the file states."""
     given = search.space.given
-    if not (_has_chosen(given) or (search.listing.modulation and not nearest.reading.cells.data)):
+    if not (_has_chosen(given) or search.space.variables.candidates("modulation")):
         return None
     facts = Conventions(**{k: v for k, v in vars(given).items() if k not in _CHOOSING})
     free = Workspace(search.space.variables, facts, None)
     try:
-        outcome = _best(free, search.scout, 0, None, WORK / 4)[1]
+        outcome = _best(free, search.scout, 0, None, is_brief=True)[1]
     except OtfsError:  # without the flags, it cannot be read at all
         return None
     ours, theirs = flags_of(nearest.scaled), flags_of(outcome.trial.scaled)
@@ -163,7 +164,8 @@ def _cause(search: Search, trial: Trial) -> str:
     ):
         denser = f"{4 << MODULATIONS[modulation]}-QAM"
         return f"The frames look like {denser}, which we lack, or the noise is understated"
-    if search.refined(trial, DEFAULT_PASSES).is_noise:
+    refined = search.refined(trial, DEFAULT_PASSES)
+    if refined.is_noise and (not isinstance(search, DetectionSearch) or search.is_square(refined)):
         return "The gains or Dopplers are inexact; give --refine"
     return (
         "Perhaps the noise is understated (--noise-var or --snr-db), the channel is an estimate or "
