@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from matrices import channel, gaussian, send
-from otfs_runtime import Conventions, Link, OtfsError, Qam, detect_file
+from otfs_runtime import Channel, Conventions, OtfsError, Qam, detect_file
 from workspaces import ENERGY, qammod_bits, save
 
 M, N = 16, 8
@@ -157,13 +157,14 @@ def test_noise_does_not_make_a_dense_constellation_pass_for_a_sparser_one(seed, 
         detected({"y": s.y, "H": s.h, "N0": s.noise_var})
 
 
-def test_noisy_frames_are_not_taken_for_the_antennas_of_one():
-    frames = Link(snr_db=2, modulation="qpsk").simulate(2, 7)
-    variables = {"y": frames.y, "noise_var": frames.noise_var, **vars(frames.channel)}
-    result = detected(variables, Conventions(modulation="qpsk", layout="BNM"))
-    assert (result.detection.bits != frames.bits).mean() < 0.2
-    with pytest.raises(OtfsError, match=r"--layout [AB]NM or [AB]NM"):
-        detected(variables, Conventions(modulation="qpsk"))
+def test_noisy_antennas_are_asked_about_since_two_frames_can_pass_for_them():
+    rng, paths = np.random.default_rng(0), {"delays": [0, 2], "dopplers": [0, 1.0]}
+    gains, bits = np.array([[0.8, 0.6j], [-0.6, 0.8]]), rng.integers(0, 2, (16, 64, 2))
+    y = Channel(gains, **paths).apply(Qam("qpsk").modulate(bits), antennas=2)
+    variables = paths | {"y": y + 0.4 * gaussian(rng, *y.shape), "gains": gains, "N0": 0.16}
+    with pytest.raises(OtfsError, match="--layout ANM or BNM"):
+        detected(variables)
+    assert (detected(variables, Conventions(layout="ANM")).detection.bits != bits).mean() < 0.01
 
 
 ODD = np.arange(-31, 32, 2)

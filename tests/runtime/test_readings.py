@@ -51,7 +51,9 @@ def outcome(seed, folder):
 def test_random_mixes_of_conventions(tmp_path):
     outcomes = [outcome(seed, tmp_path) for seed in range(24)]
     assert [each for each in outcomes if each[0] == "wrong"] == []
-    assert sum(each[0] == "right" for each in outcomes) >= 0.9 * len(outcomes)
+    assert all(verdict == "right" for verdict, style, _ in outcomes if style.truth != "none")
+    # Without the sent symbols, the dense constellations have no proof at the lower SNRs.
+    assert sum(each[0] == "right" for each in outcomes) >= 21
 
 
 @pytest.mark.parametrize("seed", range(3))
