@@ -92,17 +92,20 @@ class SymbolSearch(Search):
         return guesses, link.place.is_samples and link.place.name not in self.space.named("y")
 
     def _fault(self, trial: Trial, exact: set[str]) -> str | None:
-        """A workspace also holds the signal before the noise, and after its own equaliser."""
-        reading, part, name = (
-            trial.reading,
-            trial.reading.link.trial_part,
-            trial.reading.link.place.name,
-        )
-        if not trial.is_noise or not self.space.is_guess("y", name):
+        """A workspace also holds the signal before the noise, and what its own receiver made."""
+        if not trial.is_noise:
             return noise_fault(trial)
-        y, sent = read_received(self.space, reading, part), sent_symbols(reading.cells, part)
+        reading, space = trial.reading, self.space
+        name, x, part = reading.link.place.name, reading.roles.get("x"), reading.link.trial_part
+        # Where the noise is large enough to hide wrong decisions, they still shrink the scale.
+        is_shrunk = 0.5 < trial.scale / (reading.cells.amplitude or 1) < 1
+        if x and space.is_guess("x", x) and trial.left > SMALL_SHARE and is_shrunk:
+            return f"takes {x} for the sent symbols, and they may be decisions"
+        y, sent = read_received(space, reading, part), sent_symbols(reading.cells, part)
         is_derived = name in exact or (y.size == sent.size and likeness(y, sent) > _EQUALISED)
-        return f"takes {name} for y, which does not look like it" if is_derived else None
+        if is_derived and space.is_guess("y", name):
+            return f"takes {name} for y, which does not look like it"
+        return None
 
 
 def _explains_y(trial: Trial) -> bool:

@@ -65,7 +65,7 @@ class MatrixMedium:
     channel = None
 
     def through(self, symbols: Array) -> Array:
-        return np.asarray(_product(self.values, symbols).reshape(-1, *self.shape))
+        return _product(self.values, symbols).reshape(-1, *self.shape)
 
     def adjoint(self, error: Array) -> Array:
         turned = self.values.T if self.values.ndim == 2 else self.values.swapaxes(1, 2)
@@ -75,7 +75,7 @@ class MatrixMedium:
     def energy(self) -> Array:
         if self.values.ndim == 2:
             return np.array([(abs(self.values.data) ** 2).sum() / self.values.shape[1]])
-        return np.array([np.linalg.norm(each) ** 2 for each in self.values]) / self.values.shape[2]
+        return np.array([np.linalg.norm(each) ** 2 / each.shape[1] for each in self.values])
 
     @property
     def is_shared(self) -> bool:

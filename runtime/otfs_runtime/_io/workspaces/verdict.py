@@ -154,7 +154,7 @@ def _cause(search: Search, trial: Trial) -> str:
     if trial.reading.link.form == "estimated":
         return "The pilots' places or values may not be those that were sent"
     if trial.is_noise:
-        return "With the sent symbols or bits in the file, a proof needs less SNR"
+        return "Sent symbols with a known name, or with --var x=NAME, need less SNR for a proof"
     if trial.misfit_db < 0:
         return "Perhaps y is from before the noise, or the noise is overstated (--noise-var)"
     if (
