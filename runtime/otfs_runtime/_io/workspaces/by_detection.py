@@ -16,7 +16,7 @@ from ..._signal import MODULATIONS, Qam, expected_errors
 from .constellations import BY_DENSITY
 from .conventions import mirrored
 from .frames import POWER_DOUBT, read_frames, with_estimate
-from .media import Frames
+from .media import StoredFrames
 from .reading import Reading
 from .search import Outcome, Search, better, noise_fault
 from .trial import SIGMAS, SMALL_SHARE, Trial, measure
@@ -43,7 +43,7 @@ class DetectionSearch(Search):
         frames = read_frames(self.space, self.scout, reading, reading.link.trial_part)
         return self._detected(reading, frames, passes)
 
-    def _detected(self, reading: Reading, frames: Frames, passes: int = 0) -> DetectedTrial:
+    def _detected(self, reading: Reading, frames: StoredFrames, passes: int = 0) -> DetectedTrial:
         detection, frames, error, _ = self.scout.detect(frames, passes)
         variances = _variances(detection.llr, frames.modulation) * frames.mask
         doubt = variances.sum((1, 2)) * frames.medium.energy / frames.y[0].size
@@ -150,7 +150,7 @@ class DetectionSearch(Search):
             and ((is_open and each.misfit_db < each.chance_db) or self.rules_out_denser(each))
         ]
 
-    def frames(self, trial: Trial) -> Frames:
+    def frames(self, trial: Trial) -> StoredFrames:
         """Those of a trial, with any pilots that it found. There are too many to keep."""
         assert isinstance(trial, DetectedTrial)
         frames = read_frames(self.space, self.scout, trial.scaled, trial.reading.link.trial_part)
@@ -179,7 +179,7 @@ class DetectionSearch(Search):
         noise = complex_normal(rng, y.shape) * np.sqrt(frames.noise_var)[:, None, None, None]
         return all(self._leaves_less(trial, frames, each) for each in (y + noise, y))
 
-    def _leaves_less(self, trial: Trial, frames: Frames, y: Array) -> bool:
+    def _leaves_less(self, trial: Trial, frames: StoredFrames, y: Array) -> bool:
         """The control gets all that the trial had, and so its own estimate of the channel."""
         control = replace(frames, y=y)
         if trial.reading.link.form == "estimated":

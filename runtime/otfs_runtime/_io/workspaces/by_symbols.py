@@ -15,7 +15,7 @@ from .channels import read_medium
 from .conventions import mirrored
 from .detection import find_pilots
 from .frames import assemble, read_frames, read_received, sent_symbols, usual_scale
-from .media import Frames
+from .media import StoredFrames
 from .reading import Cells, Reading
 from .search import Outcome, Search, better, noise_fault
 from .trial import CLEAR_NATS, SMALL_SHARE, Trial, likeness, measure
@@ -43,7 +43,7 @@ class SymbolSearch(Search):
         sent = mirrored(reading.cells.data(part), reading.isfft) + frames.pilots
         return measure(reading, *find_pilots(frames, frames.y - frames.medium.through(sent)))
 
-    def _with_nearest_symbols(self, reading: Reading, part: slice) -> tuple[Reading, Frames]:
+    def _with_nearest_symbols(self, reading: Reading, part: slice) -> tuple[Reading, StoredFrames]:
         """The stored symbols that are most like Hᴴy, and the scale at which they leave least."""
         y = read_received(self.space, reading, part)
         medium, choices = read_medium(self.space, reading, part), self.listing.sent(reading.link)

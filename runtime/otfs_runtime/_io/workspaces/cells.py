@@ -13,13 +13,13 @@ from ..._signal import MODULATIONS, Qam
 from .axes import Placement, grid_placements, squeezed, vector_placements
 from .constellations import Symbols, recognise
 from .conventions import CHOICES, relabel
-from .reading import Cells, Link
+from .reading import Cells, StoredLink
 from .workspace import Workspace, frames_of
 
 _GLANCE = 4096  # so many values show whether an array has one amplitude
 
 
-def _placements(space: Workspace, link: Link, name: str, is_shared: bool) -> list[Placement]:
+def _placements(space: Workspace, link: StoredLink, name: str, is_shared: bool) -> list[Placement]:
     """The ways to see a variable as the link's symbols, with those most like y's first.
 
     One that `is_shared` may serve all the frames and streams.
@@ -36,19 +36,19 @@ def _placements(space: Workspace, link: Link, name: str, is_shared: bool) -> lis
     return sorted(found, key=lambda k: (k.order != place.order, k.layout != place.layout))
 
 
-def _arranged(link: Link, place: Placement, array: Array) -> Array:
+def _arranged(link: StoredLink, place: Placement, array: Array) -> Array:
     """As [B or 1, *link.shape]."""
     grids = place.arrange(array)
     repeats = link.shape[0] * link.shape[1] // grids[0].size
     return np.repeat(grids, repeats, 1).reshape(-1, *link.shape)
 
 
-def _shared(space: Workspace, link: Link, names: list[str]) -> list[tuple[str, Array]]:
+def _shared(space: Workspace, link: StoredLink, names: list[str]) -> list[tuple[str, Array]]:
     places = [each for name in names for each in _placements(space, link, name, True)]
     return [(each.name, _arranged(link, each, space.arrays[each.name])) for each in places]
 
 
-def _masks(space: Workspace, link: Link) -> list[Cells]:
+def _masks(space: Workspace, link: StoredLink) -> list[Cells]:
     """A workspace may hold a mask that it never applied, so the last of these has none."""
     masks = _shared(space, link, space.binary(space.named("mask")))
     found = [Cells({"mask": name}, mask != 0) for name, mask in masks]
@@ -67,7 +67,7 @@ def _added_names(space: Workspace) -> list[str]:
     return named if space.variables.is_mapped("added_pilots") else named + space.named("pilots")
 
 
-def without_data(space: Workspace, link: Link) -> list[Cells]:
+def without_data(space: Workspace, link: StoredLink) -> list[Cells]:
     """The masks, with and without any pilots that were added to the data."""
     added = [(k, v) for k, v in _shared(space, link, _added_names(space)) if np.isfinite(v).all()]
     is_mapped = space.variables.is_mapped("added_pilots")
@@ -81,7 +81,7 @@ def without_data(space: Workspace, link: Link) -> list[Cells]:
     ] + masks * (not is_mapped)
 
 
-def from_symbols(space: Workspace, link: Link, names: list[str]) -> Iterator[Cells]:
+def from_symbols(space: Workspace, link: StoredLink, names: list[str]) -> Iterator[Cells]:
     """Those variables as the sent symbols, alone or beside pilots that were added to the data."""
     pilot_names = dict.fromkeys(_added_names(space) + space.candidates("added_pilots"))
     shared = _shared(space, link, [k for k in pilot_names if names and _may_be_pilots(space, k)])
@@ -132,7 +132,9 @@ def _split(
         yield {}, sent, 0 * sent, shown
 
 
-def from_bits(space: Workspace, link: Link, names: list[str], masked: Cells) -> Iterator[Cells]:
+def from_bits(
+    space: Workspace, link: StoredLink, names: list[str], masked: Cells
+) -> Iterator[Cells]:
     """Those variables as the sent bits, for all cells or those of the mask, in each usual order."""
     frames, mask = link.place.size("B"), masked.mask
     by_width = {width: name for name, width in MODULATIONS.items()}
@@ -190,7 +192,7 @@ def _modulate(bits: Array, labels: str, mask: Array, along_delay: bool, part: sl
     return np.asarray(grids * is_data)
 
 
-def with_pilots(space: Workspace, link: Link) -> list[Cells]:
+def with_pilots(space: Workspace, link: StoredLink) -> list[Cells]:
     """Those with pilots to estimate a channel from: in x, as a grid, or as one value."""
     if space.variables.is_mapped("added_pilots"):
         raise OtfsError("added_pilots: need a stored channel; none is estimated from them")
@@ -228,7 +230,7 @@ def with_pilots(space: Workspace, link: Link) -> list[Cells]:
     return found
 
 
-def _impulses(space: Workspace, link: Link) -> Iterator[tuple[str, Array, float | None]]:
+def _impulses(space: Workspace, link: StoredLink) -> Iterator[tuple[str, Array, float | None]]:
     """Single pilots, whose bins count from 0 or 1. One in dB is against an amplitude of 1."""
     names = [name for name in space.named("pilots") if space.arrays[name].size == 1]
     values = [(name, space.arrays[name].item(), None) for name in names]

@@ -15,7 +15,7 @@ from ..._matrix import MatrixDetector
 from ..._model import ModelSpec, open_model
 from ..._radio import refine
 from ..._signal import Channel
-from .media import Frames, MatrixMedium, TapMedium, power
+from .media import MatrixMedium, StoredFrames, TapMedium, power
 
 _ROUNDS = 10
 _PROGRESS = 0.9  # a round must leave at most this share of the residual, or it is the last
@@ -27,7 +27,7 @@ class Detected(NamedTuple):
     """`frames` holds any refined channel and found pilots. `error` is y − H·(symbols + pilots)."""
 
     detection: Detection
-    frames: Frames
+    frames: StoredFrames
     error: Array
     backend: str
 
@@ -62,7 +62,7 @@ class Detectors:
             )
         return os.fspath(self._model or f"vamp-gnn-{modulation}")
 
-    def detect(self, frames: Frames, passes: int = 0) -> Detected:
+    def detect(self, frames: StoredFrames, passes: int = 0) -> Detected:
         """Pilots that the file lacks are found after one round, and taken out of the next."""
         left = np.inf
         for _ in range(_ROUNDS):
@@ -80,8 +80,8 @@ class Detectors:
         return Detected(detection, frames, error, backend)
 
     def _as_grids(
-        self, frames: Frames, medium: TapMedium, passes: int
-    ) -> tuple[Detection, Frames, str]:
+        self, frames: StoredFrames, medium: TapMedium, passes: int
+    ) -> tuple[Detection, StoredFrames, str]:
         channel, pilots = medium.channel, frames.pilots
         assert channel is not None
         paths = channel.gains.shape[-1] if isinstance(channel, Channel) else 1
@@ -103,7 +103,7 @@ class Detectors:
             frames = replace(frames, medium=replace(medium, channel=result.channel, taps=taps))
         return result.detection, frames, detector.backend
 
-    def _as_matrix(self, frames: Frames) -> Detection:
+    def _as_matrix(self, frames: StoredFrames) -> Detection:
         if self._backend not in ("auto", "native"):
             raise OtfsError(
                 f"backend: these frames are detected as a matrix, which {self._backend} cannot do; "
@@ -124,11 +124,11 @@ class Detectors:
         return Detection(*(each.reshape(*frames.mask.shape, *each.shape[2:]) for each in arrays))
 
 
-def _without_pilots(frames: Frames) -> Array:
+def _without_pilots(frames: StoredFrames) -> Array:
     return frames.y - frames.medium.through(frames.pilots) if frames.pilots.any() else frames.y
 
 
-def find_pilots(frames: Frames, error: Array) -> tuple[Frames, Array]:
+def find_pilots(frames: StoredFrames, error: Array) -> tuple[StoredFrames, Array]:
     """Matching pursuit over the cells without data. `frames` itself comes back if it finds none."""
     rows = np.arange(len(error))
     for _ in range(_PILOT_STEPS if frames.finds_pilots else 0):

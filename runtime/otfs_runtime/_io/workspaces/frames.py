@@ -13,7 +13,7 @@ from .channels import centring, guard_of, read_medium, waveform_of
 from .constellations import integer_amplitude
 from .conventions import mirrored
 from .detection import Detectors, find_pilots
-from .media import Frames, MatrixMedium, Medium, TapMedium, power
+from .media import MatrixMedium, Medium, StoredFrames, TapMedium, power
 from .noise import mathworks_gain
 from .reading import Cells, Reading
 from .workspace import Workspace, frames_of
@@ -52,7 +52,7 @@ def sent_symbols(cells: Cells, part: slice) -> Array:
     return np.asarray(cells.data(part) + pilots)
 
 
-def read_frames(space: Workspace, scout: Detectors, reading: Reading, part: slice) -> Frames:
+def read_frames(space: Workspace, scout: Detectors, reading: Reading, part: slice) -> StoredFrames:
     """`scout` serves to estimate a channel. A reading with no scale gets one by y's power."""
     y = read_received(space, reading, part)
     if reading.link.form == "estimated":
@@ -66,7 +66,7 @@ def read_frames(space: Workspace, scout: Detectors, reading: Reading, part: slic
     return assemble(reading, part, y, medium)
 
 
-def assemble(reading: Reading, part: slice, y: Array, medium: Medium) -> Frames:
+def assemble(reading: Reading, part: slice, y: Array, medium: Medium) -> StoredFrames:
     cells, scale, noise = reading.cells, reading.scale or 1.0, reading.noise
     shape, guard = (len(y), *reading.link.shape), guard_of(reading)
 
@@ -89,7 +89,7 @@ def assemble(reading: Reading, part: slice, y: Array, medium: Medium) -> Frames:
     }[noise and noise.per]
     finds_pilots = "x" not in cells.names and reading.link.form != "estimated" and not mask.all()
     pilots = pilots / (cells.amplitude or scale)
-    return Frames(
+    return StoredFrames(
         y / scale, medium, variances * unit, reading.modulation, scale, mask, pilots, finds_pilots
     )
 
@@ -122,7 +122,7 @@ def usual_scale(reading: Reading, measured: float, doubt: float) -> float:
     return float(f"{measured:.4g}")
 
 
-def with_estimate(scout: Detectors, reading: Reading, frames: Frames) -> Frames:
+def with_estimate(scout: Detectors, reading: Reading, frames: StoredFrames) -> StoredFrames:
     """With a channel that is estimated from the pilots and the decisions, never the stored data."""
     shape = frames.y.shape[1:]
     found = estimate_taps(

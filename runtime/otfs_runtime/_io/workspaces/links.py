@@ -21,7 +21,7 @@ from .axes import (
     vector_placements,
 )
 from .conventions import CHOICES, LAYOUTS, TIME_FLAGS, is_given
-from .reading import Link
+from .reading import StoredLink
 from .workspace import Workspace, is_grid
 
 Names = dict[str, str]  # the variable in each role
@@ -55,7 +55,7 @@ class Links:
         self._places = functools.cache(self._find_places)
         self._band = functools.cache(self._find_band)
 
-    def __iter__(self) -> Iterator[Link]:
+    def __iter__(self) -> Iterator[StoredLink]:
         """Those with the fewest guesses come first."""
         space = self._space
         pairs = [
@@ -71,13 +71,13 @@ class Links:
                 for place in self._places(y, as_samples):
                     yield from self._in_time(place, names)
 
-    def estimated(self) -> Iterator[Link]:
+    def estimated(self) -> Iterator[StoredLink]:
         """Only OTFS has an estimator."""
         is_otfs = self._space.given.waveform in (None, "otfs")
         for as_samples in (False, True) if is_otfs else ():
             for y in self._space.received(as_samples, self._by_shape):
                 places = self._places(y, as_samples)
-                yield from (Link(each, "estimated") for each in places if each.grid[1] > 1)
+                yield from (StoredLink(each, "estimated") for each in places if each.grid[1] > 1)
 
     def channels(self) -> Iterator[Names]:
         space, variables = self._space, self._space.variables
@@ -179,7 +179,7 @@ class Links:
             return [array, np.moveaxis(array, 2, 0)]
         return [array[None]] if array.ndim == 2 else []
 
-    def _with_matrix(self, y: str, as_samples: bool, names: Names) -> Iterator[Link]:
+    def _with_matrix(self, y: str, as_samples: bool, names: Names) -> Iterator[StoredLink]:
         """y = Hx + w with a stored H, which settles every convention of the waveform at once."""
         space, shape = self._space, squeezed(self._space.arrays[y].shape)
         is_repeat = as_samples and y in space.received(False, self._by_shape)
@@ -193,9 +193,9 @@ class Links:
             stated = [each for each in places if each.layout == space.text("layout", LAYOUTS)]
             for place in stated or places:
                 if matrix.shape[:-2] in ((), (1,), (place.size("B"),)):
-                    yield Link(place, "matrix", names, (matrix,), is_turned=is_turned)
+                    yield StoredLink(place, "matrix", names, (matrix,), is_turned=is_turned)
 
-    def _in_time(self, place: Placement, names: Names) -> Iterator[Link]:
+    def _in_time(self, place: Placement, names: Names) -> Iterator[StoredLink]:
         """The channel as paths or taps, which act on the waveform's time samples."""
         space, (size, slots) = self._space, place.grid
         if "matrix" in names:
@@ -204,7 +204,7 @@ class Links:
                 fits = not (rest or stack.shape[-1] % count) and 1 <= count / size / slots <= 2.5
                 if fits and stack.shape[:-2] in ((), (1,), (place.size("B"),)):
                     for taps, wrap, first in self._band(names["matrix"], index, count, place.grid):
-                        yield Link(place, "taps", names, (taps,), wrap=wrap, first_lag=first)
+                        yield StoredLink(place, "taps", names, (taps,), wrap=wrap, first_lag=first)
             return
         arrays = [space.arrays[name] for name in names.values()]
         if "response" in names:
@@ -216,17 +216,21 @@ class Links:
             stated = space.text("wrap", ("frame", "slot"))
             lags = [int(each) for each in space.numbers("first_lag")]
             for lag in dict.fromkeys(lags[:1] if stated and lags else [0, *lags]):
-                yield Link(place, "taps", names, (stored[:, None],), wrap=stated, first_lag=lag)
+                yield StoredLink(
+                    place, "taps", names, (stored[:, None],), wrap=stated, first_lag=lag
+                )
         is_stated = space.text("path_layout", CHOICES["path_layout"])
         for layout, (gains, *others) in self._as_paths(place, arrays):
             if others:
                 paths = (gains, others[0], others[1] if others[1:] else 0.0 * others[0])
                 _, streams, antennas, count = gains.shape
                 is_odd = streams > 1 and (count == 1 or streams > antennas) and not is_stated
-                yield Link(place, "paths", names, paths, layout, needs_symbols=is_odd)
+                yield StoredLink(place, "paths", names, paths, layout, needs_symbols=is_odd)
             elif gains.shape[-1] <= size and gains.shape[1] == 1:  # one impulse response
                 delays = np.arange(gains.shape[-1])
-                yield Link(place, "paths", names, _strong(gains, delays, 0.0 * delays), layout)
+                yield StoredLink(
+                    place, "paths", names, _strong(gains, delays, 0.0 * delays), layout
+                )
 
     def _as_paths(self, place: Placement, arrays: list[Array]) -> Iterator[tuple[str, list[Array]]]:
         """Each layout that the arrays can have, and then the arrays as [B, S, A, P]."""
@@ -284,7 +288,9 @@ def _window(lags: Array, period: int) -> tuple[int, int]:
     return int(marks[widest + 1]) - period, period - int(gaps[widest]) + 1
 
 
-def _responses(place: Placement, names: Names, array: Array, is_guess: bool) -> Iterator[Link]:
+def _responses(
+    place: Placement, names: Names, array: Array, is_guess: bool
+) -> Iterator[StoredLink]:
     """Gains at whole delays and Dopplers. Row k is Doppler k − N from the middle on, or k, or
     k − N/2. The last only shifts the symbols, so it takes the stored ones to show it."""
     (size, slots), frames, antennas = place.grid, place.size("B"), place.size("A")
@@ -303,7 +309,9 @@ def _responses(place: Placement, names: Names, array: Array, is_guess: bool) -> 
             middle = slots // 2
             kinds = ((rows + middle) % slots - middle, rows, rows - middle)
             for index, bins in enumerate(kinds if gains.shape[-1] * size <= MAX_TAP_VALUES else ()):
-                yield Link(place, "paths", names, (gains, delays, bins), needs_symbols=index == 2)
+                yield StoredLink(
+                    place, "paths", names, (gains, delays, bins), needs_symbols=index == 2
+                )
 
 
 def _strong(gains: Array, delays: Array, dopplers: Array) -> tuple[Array, ...]:

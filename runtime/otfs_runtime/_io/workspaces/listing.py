@@ -12,7 +12,7 @@ from .channels import stored_delays
 from .constellations import BY_DENSITY, integer_amplitude
 from .conventions import CHOICES, PULSES, is_given, parse_guard
 from .noise import noise_levels
-from .reading import Cells, Chirps, Link, Noise, Reading
+from .reading import Cells, Chirps, Noise, Reading, StoredLink
 from .workspace import Workspace
 
 # A wrong choice for one of these hides the evidence for the others, so they are listed together.
@@ -47,7 +47,11 @@ class Listing:
     """
 
     def __init__(
-        self, space: Workspace, links: Iterable[Link], has_symbols: bool, modulation: str | None
+        self,
+        space: Workspace,
+        links: Iterable[StoredLink],
+        has_symbols: bool,
+        modulation: str | None,
     ) -> None:
         self.space, self.has_symbols, self.modulation = space, has_symbols, modulation
         self.errors: list[OtfsError] = []
@@ -55,7 +59,7 @@ class Listing:
         self._known: dict[tuple[Any, ...], Sequence[Any]] = {}
         self._sent: dict[tuple[Any, ...], list[Cells]] = {}
         self._noises = functools.cache(noise_levels)
-        self.links: list[Link] = []
+        self.links: list[StoredLink] = []
 
     def departing(self, count: int) -> Iterator[Reading]:
         """The readings that depart from the usual in `count` conventions. Start with 0."""
@@ -98,7 +102,7 @@ class Listing:
                 self.errors.append(error)
         return self._known[key]
 
-    def sent(self, link: Link) -> list[Cells]:
+    def sent(self, link: StoredLink) -> list[Cells]:
         """What may be the sent data. Symbols with a known name leave no room for others."""
         space, place = self.space, link.place
         key = (link.form == "matrix", link.shape, place.size("B"), place.grid, place.layout)

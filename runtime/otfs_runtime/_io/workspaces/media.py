@@ -96,7 +96,7 @@ Medium = TapMedium | MatrixMedium
 
 
 @dataclass(frozen=True, eq=False)
-class Frames:
+class StoredFrames:
     """Some frames, on the scale of unit-energy symbols.
 
     Attributes:

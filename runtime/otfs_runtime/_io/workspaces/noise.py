@@ -8,20 +8,20 @@ from ..._arrays import Array, finite
 from ..._errors import OtfsError
 from .conventions import is_given
 from .parts import PREFIX
-from .reading import Link, Noise
+from .reading import Noise, StoredLink
 from .workspace import Workspace
 
 _PER = {"noise_var": None, "noise_std": None, "snr_db": "symbol", "ebn0_db": "bit"}
 _LONGEST_SWEEP = 64
 
 
-def mathworks_gain(link: Link) -> float:
+def mathworks_gain(link: StoredLink) -> float:
     """By which MathWorks' demodulator multiplies time samples, and their noise."""
     size, slots = link.place.grid
     return float(size * slots**0.5)
 
 
-def noise_levels(space: Workspace, link: Link, may_guess: bool) -> list[Noise]:
+def noise_levels(space: Workspace, link: StoredLink, may_guess: bool) -> list[Noise]:
     """The likeliest comes first. If no name gives one, `may_guess` allows any number."""
     given, variables = space.given, space.variables
     if given.noise_var is not None and given.snr_db is not None:
@@ -79,7 +79,7 @@ def _level(role: str, name: str | None, stored: Array) -> Noise:
     return Noise(role, name, tuple(values ** (2 if role == "noise_std" else 1)), _PER[role])
 
 
-def _other_meanings(space: Workspace, link: Link, level: Noise) -> Iterator[Noise]:
+def _other_meanings(space: Workspace, link: StoredLink, level: Noise) -> Iterator[Noise]:
     """What simulators also mean by such a number."""
     guess = level._replace(flags=(), is_guess=True)
     if level.per:

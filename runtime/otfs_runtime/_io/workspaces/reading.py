@@ -12,7 +12,7 @@ _TRIAL_SAMPLES = 2048  # a proof takes as many of the first frames as hold this 
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class StoredLink:
     """The received frames, and the channel that they came through.
 
     Attributes:
@@ -68,7 +68,7 @@ class Link:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """What the file says was sent. Arrays are [B or 1, *Link.shape], before any `isfft`.
+    """What the file says was sent. Arrays are [B or 1, *StoredLink.shape], before any `isfft`.
 
     Attributes:
         names: the variable in each role.
@@ -126,7 +126,7 @@ class Reading(NamedTuple):
         noise: None if the file states none, which only an estimated channel allows.
     """
 
-    link: Link
+    link: StoredLink
     cells: Cells
     modulation: str
     waveform: str

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import OtfsError
-from .media import Frames, power
+from .media import StoredFrames, power
 from .reading import Reading
 
 SIGMAS = 3.5  # of chance, which moves the power of n samples by a share of 1/√n
@@ -70,7 +70,9 @@ class Trial:
         return count * math.log(other.left / self.left) > CLEAR_NATS + doubt
 
 
-def measure(reading: Reading, frames: Frames, error: Array, doubt: Array | float = 0) -> Trial:
+def measure(
+    reading: Reading, frames: StoredFrames, error: Array, doubt: Array | float = 0
+) -> Trial:
     """`error` is y − Hx, and `doubt` [B] is the power that the variance of x would add to it."""
     left, noise = frames.floored(power(error)), frames.floored(frames.noise_var)
     if not reading.noise:  # then it is what a typical cell leaves, since a misfit gathers in a few

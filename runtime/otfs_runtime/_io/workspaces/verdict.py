@@ -18,7 +18,7 @@ from .detection import Detectors
 from .flags import differences, flags_of, spell, to_copy
 from .links import CHANNEL_ROLES, Links
 from .listing import Listing
-from .media import Frames
+from .media import StoredFrames
 from .reading import Reading
 from .search import WORK, Outcome, Search
 from .trial import Trial
@@ -106,7 +106,7 @@ def _best(
     return nearest
 
 
-def _equalised(frames: Frames) -> Array:
+def _equalised(frames: StoredFrames) -> Array:
     """The data's LMMSE estimate, which takes no constellation for granted."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
