@@ -64,24 +64,29 @@ void measure(const Model& model, Capacity capacity, Matrix& matrix, std::byte* w
 
 // Magnitudes rise with their bits, and infinity and NaN come last. This is the first to read a
 // caller's array, and several streams fetch it faster than one.
-float peak(const float* values, std::size_t count) {
-  constexpr int kStreams = 4;
-  const std::size_t each = count / (kStreams * kLanes) * kLanes;
-  Ints highest{};
-  for (std::size_t i = 0; i < each; i += kLanes) {
-    OTFS_UNROLL for (int s = 0; s < kStreams; ++s) {
-      prefetch(values + s * each + i + 512);
-      const Ints bits = (Ints)abs(load(values + s * each + i));
-      highest = bits > highest ? bits : highest;
+template <class Real, class Bits>
+Real peak(const Real* values, std::size_t count) {
+  typedef Bits Lanes __attribute__((vector_size(sizeof(Vec))));
+  constexpr std::size_t kStreams = 4, kWidth = sizeof(Lanes) / sizeof(Bits);
+  constexpr Bits kMagnitude = ~(Bits{1} << (8 * sizeof(Bits) - 1));
+  const auto raise = [](auto& most, const Real* at) {
+    auto bits = most;
+    std::memcpy(&bits, at, sizeof bits);
+    bits &= kMagnitude, most = bits > most ? bits : most;
+  };
+  const std::size_t each = count / (kStreams * kWidth) * kWidth;
+  Lanes highest{};
+  for (std::size_t i = 0; i < each; i += kWidth) {
+    OTFS_UNROLL for (std::size_t s = 0; s < kStreams; ++s) {
+      prefetch(reinterpret_cast<const float*>(values + s * each + i) + 512);
+      raise(highest, values + s * each + i);
     }
   }
-  std::int32_t most = 0;
-  for (int lane = 0; lane < kLanes; ++lane) most = highest[lane] > most ? highest[lane] : most;
-  for (std::size_t i = kStreams * each; i < count; ++i) {
-    const std::int32_t bits = ((Ints)abs(splat(values[i])))[0];
-    most = bits > most ? bits : most;
-  }
-  float largest;
+  Bits most = 0;
+  for (std::size_t lane = 0; lane < kWidth; ++lane)
+    most = highest[lane] > most ? highest[lane] : most;
+  for (std::size_t i = kStreams * each; i < count; ++i) raise(most, values + i);
+  Real largest;
   std::memcpy(&largest, &most, sizeof largest);
   return largest;
 }
@@ -118,7 +123,13 @@ double multiply_adds(long rounds) {
 
 }  // namespace
 
-const InstructionSet OTFS_SET = {OTFS_SET_NAME, workspace_bytes,  detect,       measure,
-                                 peak,          subtract_product, multiply_adds};
+const InstructionSet OTFS_SET = {OTFS_SET_NAME,
+                                 workspace_bytes,
+                                 detect,
+                                 measure,
+                                 peak<float, std::int32_t>,
+                                 peak<double, std::int64_t>,
+                                 subtract_product,
+                                 multiply_adds};
 
 }  // namespace otfs

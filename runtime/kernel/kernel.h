@@ -206,6 +206,7 @@ struct InstructionSet {
   void (*measure)(const Model&, Capacity, Matrix&, std::byte* workspace);
   // The largest magnitude, which is not finite if any value is not.
   float (*peak)(const float* values, std::size_t count);
+  double (*double_peak)(const double* values, std::size_t count);
   // out −= a · b, or aᵀ · b.
   void (*subtract_product)(Tile& out, const Tile& a, bool transposes, const Tile& b);
   // Runs `rounds` of independent multiply-adds and returns how many single ones that was.

@@ -78,11 +78,12 @@ void PreparedMatrix::each_kept(const MatrixRequest& request, std::size_t frame, 
   });
 }
 
-void PreparedMatrix::read(const MatrixRequest& request, std::size_t frame) {
+void PreparedMatrix::read(const InstructionSet& set, const MatrixRequest& request,
+                          std::size_t frame) {
   const otfs_matrix_input& in = request.input;
   mask_.assign(in.columns, 1);
   if (in.mask.data) read_mask({"mask", in.mask, frame, in.columns}, mask_.data());
-  unit_ = 1 / std::max(Part("h", in.values, frame, request.stored).checked_peak(), 1e-300);
+  unit_ = 1 / std::max(Part("h", in.values, frame, request.stored).checked_peak(set), 1e-300);
   energies_.assign(in.columns, 0);
   each_entry(request, frame,
              [unit = unit_, energies = energies_.data()](int, int column, double re, double im) {

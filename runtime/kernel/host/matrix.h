@@ -15,7 +15,7 @@ class PreparedMatrix {
   static constexpr int kMasked = -1, kEmpty = -2;
 
   // Throws std::invalid_argument. The kernel must still measure the spectra.
-  void read(const MatrixRequest& request, std::size_t frame);
+  void read(const InstructionSet& set, const MatrixRequest& request, std::size_t frame);
 
   // Gives `exact` the entries of the frame that was read, and perhaps its masked columns too.
   void hand_over(const MatrixRequest& request, std::size_t frame, bool with_masked, int axes,

@@ -22,12 +22,12 @@ float prior_mean(const Model& model, const float* llr) {
 
 }  // namespace
 
-FrameIo MatrixStaging::read(const MatrixRequest& request, const PreparedMatrix& prepared,
-                            std::size_t frame) {
+FrameIo MatrixStaging::read(const InstructionSet& set, const MatrixRequest& request,
+                            const PreparedMatrix& prepared, std::size_t frame) {
   const otfs_matrix_input& in = request.input;
   const std::size_t nodes = prepared.matrix.columns, width = request.bits / in.columns;
   const Part y("y", in.y, frame, in.rows);
-  const double loudest = y.checked_peak();
+  const double loudest = y.checked_peak(set);
   const double noise_level = std::sqrt(read_noise_var({"noise_var", in.noise_var, frame, 1}));
   // With no column to set the scale, only the misfit is left, and any scale gives that.
   const double wanted = nodes ? prepared.scale : 1 / std::max({loudest, noise_level, 1e-300});

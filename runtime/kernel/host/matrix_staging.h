@@ -11,7 +11,8 @@ namespace otfs {
 // Both steps throw std::invalid_argument.
 class MatrixStaging {
  public:
-  FrameIo read(const MatrixRequest& request, const PreparedMatrix& prepared, std::size_t frame);
+  FrameIo read(const InstructionSet& set, const MatrixRequest& request,
+               const PreparedMatrix& prepared, std::size_t frame);
 
   // A column that is empty keeps its prior, and a masked one gets zeros.
   void finish(const Model& model, const MatrixRequest& request, const PreparedMatrix& prepared,

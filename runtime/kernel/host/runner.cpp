@@ -222,7 +222,7 @@ void Runner::run(const Request& request, std::size_t first, std::size_t last, in
 
 void Runner::prepare(const MatrixRequest& request, std::size_t frame, Workspace& workspace) const {
   Matrix& matrix = workspace.prepared.matrix;
-  workspace.prepared.read(request, frame);
+  workspace.prepared.read(set_, request, frame);
   if (!matrix.columns || matrix.has_small_blocks) return;
   const Model sized = fit_to(workspace, matrix);
   [[maybe_unused]] const FlushDenormals mode;
@@ -267,7 +267,7 @@ void Runner::run(const MatrixRequest& request, int threads, std::size_t step,
   const auto work = [&](std::size_t frame, Workspace& workspace) {
     if (!request.is_shared) prepare(request, frame, workspace);
     const PreparedMatrix& prepared = request.is_shared ? own->prepared : workspace.prepared;
-    const FrameIo io = workspace.matrix_staging.read(request, prepared, frame);
+    const FrameIo io = workspace.matrix_staging.read(set_, request, prepared, frame);
     if (prepared.matrix.columns) detect(request, prepared, frame, io, workspace);
     workspace.matrix_staging.finish(model(), request, prepared, frame);
   };

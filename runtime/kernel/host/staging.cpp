@@ -65,9 +65,9 @@ FrameIo Staging::read(const Model& model, const InstructionSet& set, const Reque
       in.tap_count ? Part("taps", in.taps, frame, values) : Part("gains", in.gains, frame, values);
 
   const double noise_level = std::sqrt(read_noise_var({"noise_var", in.noise_var, frame, 1}));
-  const double floor = 1e-9 * std::max(y.checked_peak(set.peak), noise_level) + 1e-300;
+  const double floor = 1e-9 * std::max(y.checked_peak(set), noise_level) + 1e-300;
   int exponent;
-  std::frexp(std::max(channel.checked_peak(set.peak), floor), &exponent);
+  std::frexp(std::max(channel.checked_peak(set), floor), &exponent);
   const double scale = std::ldexp(1.0, -exponent);  // which rounds nothing
 
   FrameIo io{};

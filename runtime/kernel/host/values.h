@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "host/error.h"
+#include "kernel.h"
 #include "otfs.h"
 
 namespace otfs {
@@ -16,36 +17,8 @@ namespace otfs {
 constexpr double kMaxPrior = 1e30;
 
 typedef float Floats __attribute__((vector_size(16)));
-typedef double Doubles __attribute__((vector_size(16)));
-typedef std::uint64_t Words __attribute__((vector_size(16)));
 
-// The largest magnitude, or NaN if any value is not finite. Compilers do not vectorise the plain
-// loop, since it must see NaN.
-template <class T>
-double peak(const T* values, std::size_t count) {
-  using Lanes = std::conditional_t<std::is_same_v<T, float>, Floats, Doubles>;
-  constexpr std::size_t kWidth = sizeof(Lanes) / sizeof(T), kChains = 4;
-  const Words sign = (Words)(-Lanes{});
-  Lanes high[kChains] = {}, poison[kChains] = {};
-  std::size_t i = 0;
-  for (; i + kChains * kWidth <= count; i += kChains * kWidth) {
-    for (std::size_t c = 0; c < kChains; ++c) {
-      Words words;
-      std::memcpy(&words, values + i + c * kWidth, sizeof words);
-      const Lanes v = (Lanes)(words & ~sign);
-      high[c] = high[c] > v ? high[c] : v, poison[c] += v * 0;
-    }
-  }
-  T largest = 0, spoiled = 0;
-  for (; i < count; ++i) largest = std::max(largest, std::abs(values[i])), spoiled += values[i] * 0;
-  for (std::size_t c = 0; c < kChains; ++c) {
-    for (std::size_t k = 0; k < kWidth; ++k)
-      largest = std::max<T>(largest, high[c][k]), spoiled += poison[c][k];
-  }
-  return largest + spoiled;
-}
-
-// The same test, several times quicker, for values too small to overflow their sum.
+// For values too small to overflow their sum.
 inline bool are_finite(const float* values, std::size_t count) {
   constexpr std::size_t kChains = 8;
   Floats sums[kChains] = {};
@@ -75,13 +48,11 @@ class Part {
   [[noreturn]] void fail(const std::string& cause) const { refuse(name_ + (": " + cause)); }
 
   // For a complex array: the largest real or imaginary part.
-  double checked_peak(float (*float_peak)(const float*, std::size_t) = nullptr) const {
-    double largest = 0;
-    if (float_peak && floats()) {
-      largest = float_peak(floats(), 2 * count_);
-    } else {
-      with_pairs([&](const auto* parts) { largest = peak(parts, 2 * count_); });
-    }
+  double checked_peak(const InstructionSet& set) const {
+    const double largest =
+        floats()
+            ? set.peak(floats(), 2 * count_)
+            : set.double_peak(static_cast<const double*>(array_.data) + 2 * first_, 2 * count_);
     if (!std::isfinite(largest)) fail("holds NaN or infinity");
     return largest;
   }

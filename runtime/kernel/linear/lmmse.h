@@ -1,6 +1,7 @@
 // VAMP's linear stage; see otfs_deploy/_models/lmmse.py.
 #pragma once
 
+#include "linear/direct_solver.h"
 #include "linear/solver.h"
 
 namespace otfs {
@@ -21,14 +22,16 @@ class LmmseStage {
   LmmseStage(const Operator& channel, Arena& arena)
       : channel_(channel),
         grid_(channel.grid),
-        solver_(channel, arena),
+        unknowns_(grid_, channel.margin(), arena),
+        solver_(channel, unknowns_, arena),
         ridges_(Operator::kIsEven ? nullptr : grid_.plane(arena)) {}
 
   // `guess` is the first solve's first guess, or null for zero.
   void start(const Signal* guess) const {
-    grid_.clear(solver_.solution), grid_.clear(solver_.direction), grid_.clear(solver_.residual);
-    if (!guess) return channel_.matched(solver_.direction, solver_.residual);
-    matched_error(*guess, 1, solver_.solution, solver_.residual);
+    for (const Signal each : {unknowns_.solution, unknowns_.direction, unknowns_.residual})
+      grid_.clear(each);
+    if (!guess) return with_solver([&](const auto& solver) { solver.matched(unknowns_.residual); });
+    matched_error(*guess, 1, unknowns_.solution, unknowns_.residual);
   }
 
   // Writes the extrinsic estimate to `out`, and each stream's variance to `claimed`.
@@ -44,17 +47,20 @@ class LmmseStage {
       enough += settings.tolerance * (filter.hears * filter.ripple + filter.noise) /
                 (filter.inverse_gain * filter.inverse_gain);
     }
-    channel_.to_solver(mean, solver_.prior());
+    channel_.to_solver(mean, unknowns_.prior);
     const Steps steps{settings.least, settings.most, enough / static_cast<float>(streams),
                       settings.coarseness * channel_.noise_var / 2 / variances[0],
                       settings.most_missed};
-    must_restart_ = !solver_.keeps_residual(steps);
-    const float unsolved = settings.unsolved_scale *
-                           solver_.solve(channel_.spread(ridges, ridges_), first, steps, watch);
-    channel_.to_symbols(solver_.solution, out);
+    float unsolved, free_share;
+    with_solver([&](const auto& solver) {
+      must_restart_ = !solver.keeps_residual(steps), free_share = solver.free_share();
+      unsolved = settings.unsolved_scale *
+                 solver.solve(channel_.spread(ridges, ridges_), first, steps, watch);
+    });
+    channel_.to_symbols(unknowns_.solution, out);
     for (int s = 0; s < streams; ++s) {
       const auto [inverse_gain, ripple, noise, hears] = filters[s];
-      const float moved = remove_bias(channel_.run(s), mean, inverse_gain, out);
+      const float moved = remove_bias(channel_.run(s), mean, inverse_gain, out) / free_share;
       const float observed = (moved - noise) / (variances[s] / hears + ripple);
       claimed[s] = (observed > hears ? observed : hears) * ripple + noise + unsolved;
     }
@@ -62,7 +68,7 @@ class LmmseStage {
 
   // Writes Hᴴ(y − Hm) to `out` and returns the mean square of y − Hm.
   float misfit(Signal symbols, Signal out) const {
-    const float power = matched_error(symbols, 1, solver_.direction, out);
+    const float power = matched_error(symbols, 1, unknowns_.direction, out);
     channel_.adjoint_to_symbols(out, out);
     return power;
   }
@@ -70,14 +76,14 @@ class LmmseStage {
   // The same after an estimate. If that lost track of its residual, the next starts from `symbols`.
   float follow(Signal symbols, Signal out) const {
     if (!must_restart_) return misfit(symbols, out);
-    const float power = matched_error(symbols, 1, solver_.solution, solver_.residual);
-    channel_.adjoint_to_symbols(solver_.residual, out);
+    const float power = matched_error(symbols, 1, unknowns_.solution, unknowns_.residual);
+    channel_.adjoint_to_symbols(unknowns_.residual, out);
     return power;
   }
 
   // out = −HᴴH · symbols.
   void negated_gram(Signal symbols, Signal out) const {
-    matched_error(symbols, 0, solver_.direction, out);
+    matched_error(symbols, 0, unknowns_.direction, out);
     channel_.adjoint_to_symbols(out, out);
   }
 
@@ -91,30 +97,30 @@ class LmmseStage {
       out.set(i, mean.at(i) + move),
           moves += channel_.counted(i, channel_.weigh(i, dot(move, move)));
     }
-    return sum(moves) / (2 * run.count * solver_.free_share());
+    return sum(moves) / (2 * run.count);
   }
 
   // As `misfit` with `weight` times y, and with the symbols `sent` and `out` in the solver's basis.
-  __attribute__((noinline)) float matched_error(Signal symbols, float weight, Signal sent,
-                                                Signal out) const {
-    Vec energy{};
+  float matched_error(Signal symbols, float weight, Signal sent, Signal out) const {
     channel_.to_solver(symbols, sent);
+    return with_solver(
+               [&](const auto& solver) { return solver.matched_error(sent, weight, out); }) /
+           (2 * channel_.samples());
+  }
+
+  // Calls use(solver) with the one that suits this frame.
+  template <class Use>
+  OTFS_INLINE auto with_solver(Use use) const {
     if constexpr (Operator::kIsEven) {
-      if (channel_.direct())
-        return channel_.direct()->residual(sent, weight, out) / (2 * channel_.samples());
+      if (const Banded* system = channel_.banded())
+        return use(DirectSolver(*system, unknowns_, grid_.padded));
     }
-    channel_.gram(
-        sent, [](int, int) {},
-        [&](Signal y, int i, Complex v) {
-          const Complex error = y.at(i) * weight - v;
-          return energy += channel_.counted(i, dot(error, error)), error;
-        },
-        [=](int i, Complex v) { out.set(i, v); });
-    return sum(energy) / (2 * channel_.samples());
+    return use(solver_);
   }
 
   const Operator& channel_;
   Grid grid_;
+  Unknowns unknowns_;
   Solver<Operator> solver_;
   float* ridges_;
   bool must_restart_ = false;

@@ -14,48 +14,68 @@ struct Steps {
   float enough, coarseness, most_missed;
 };
 
+// What one solve leaves for the next, whichever solver does it.
+struct Unknowns {
+  Signal residual, prior;  // Hᴴ(y − Hx), and the prior's mean, which the caller writes
+  Signal solution;
+  Signal direction;  // the caller may use this between solves
+
+  Unknowns(const Grid& grid, int margin, Arena& arena)
+      : residual(grid.signal(arena)),
+        prior(grid.signal(arena)),
+        solution(grid.signal(arena, margin)),
+        direction(grid.signal(arena, margin)) {}
+
+  // Makes `residual` that of the whole system, with this prior.
+  template <class Ridge>
+  OTFS_INLINE void add_pull(Ridge ridge, int padded) const {
+    const Signal x = solution, r = residual, a = prior;
+    for (int i = 0; i < padded; i += kLanes) r.set(i, r.at(i) + (a.at(i) - x.at(i)) * ridge.at(i));
+  }
+};
+
 template <class Operator>
 class Solver {
  public:
   using Ridge = Field<Operator::kIsEven>;
 
-  Signal solution, residual;  // the caller sets both before the first solve
-  Signal direction;           // and may use this between solves
-
-  Solver(const Operator& channel, Arena& arena)
+  Solver(const Operator& channel, const Unknowns& unknowns, Arena& arena)
       : channel_(channel),
+        unknowns_(unknowns),
         grid_(channel.grid),
         nodes_(2.0f * static_cast<float>(grid_.size)),
-        preconditioner_(grid_.plane(arena)) {
-    for (Signal* each : {&residual, &product_, &prior_}) *each = grid_.signal(arena);
-    for (Signal* each : {&solution, &direction}) *each = grid_.signal(arena, channel.margin());
-  }
+        preconditioner_(grid_.plane(arena)),
+        product_(grid_.signal(arena)) {}
 
-  // The caller writes the prior's mean here before each solve.
-  Signal prior() const { return prior_; }
-
-  // Whether such a solve keeps `residual` at Hᴴ(y − Hx). If not, the caller must set both again.
-  bool keeps_residual(const Steps& steps) const { return !steps.coarseness && !is_direct(); }
+  // Whether such a solve keeps the residual at Hᴴ(y − Hx). If not, the caller must set it again.
+  bool keeps_residual(const Steps& steps) const { return !steps.coarseness; }
 
   // The share of the samples that a solve can move.
-  float free_share() const {
-    if constexpr (Operator::kIsEven) return is_direct() ? channel_.direct()->data_share() : 1;
-    return 1;
+  float free_share() const { return 1; }
+
+  // Writes Hᴴy to `out`, which must be zero.
+  void matched(Signal out) const { channel_.matched(unknowns_.direction, out); }
+
+  // out = Hᴴ(weight · y − Hx). Returns the energy of what is in the brackets.
+  __attribute__((noinline)) float matched_error(Signal x, float weight, Signal out) const {
+    Vec energy{};
+    channel_.gram(
+        x, [](int, int) {},
+        [&](Signal y, int i, Complex v) {
+          const Complex error = y.at(i) * weight - v;
+          return energy += channel_.counted(i, dot(error, error)), error;
+        },
+        [=](int i, Complex v) { out.set(i, v); });
+    return sum(energy);
   }
 
-  // Returns the mean square of the last step, or zero if the solution is exact.
+  // Returns the mean square of the last step.
   __attribute__((noinline)) float solve(Ridge ridge, bool first, const Steps& steps,
                                         Stopwatch& watch) const {
-    const Signal x = solution, r = residual, p = direction, q = product_, a = prior_;
+    const auto [r, a, x, p] = unknowns_;
+    const Signal q = product_;
     const int padded = grid_.padded;
-    for (int i = 0; i < padded; i += kLanes) r.set(i, r.at(i) + (a.at(i) - x.at(i)) * ridge.at(i));
-    if constexpr (Operator::kIsEven) {
-      if (is_direct()) {
-        const Signal step = channel_.direct()->solve(r, ridge.value);
-        for (int i = 0; i < padded; i += kLanes) x.set(i, x.at(i) + step.at(i));
-        return 0;
-      }
-    }
+    unknowns_.add_pull(ridge, padded);
     const float* const coarse = coarse_diagonal(steps);
     const float* const diagonal = coarse ? coarse : channel_.diagonal();
     for (int i = 0; i < padded; i += kLanes)
@@ -104,11 +124,6 @@ class Solver {
     float length, carry, size;
   };
 
-  bool is_direct() const {
-    if constexpr (Operator::kIsEven) return channel_.direct();
-    return false;
-  }
-
   // Null if the steps must be exact.
   const float* coarse_diagonal([[maybe_unused]] const Steps& steps) const {
     if constexpr (Operator::kIsEven) {
@@ -122,7 +137,8 @@ class Solver {
   // residual's energy after a step is worked out from products that are known before it.
   template <bool Coarse>
   __attribute__((noinline)) Move step(Ridge ridge, Kind kind, Move last) const {
-    const Signal x = solution, r = residual, p = direction, q = product_;
+    const Signal x = unknowns_.solution, r = unknowns_.residual, p = unknowns_.direction,
+                 q = product_;
     const float* const scales = preconditioner_;
     const bool is_large = grid_.size > kCachedSymbols;
     Vec energies{}, scaled_energies{}, lengths{}, curvatures{}, changes[2] = {};
@@ -172,10 +188,11 @@ class Solver {
   }
 
   const Operator& channel_;
+  const Unknowns& unknowns_;
   Grid grid_;
   float nodes_;
   float* preconditioner_;
-  Signal product_, prior_;
+  Signal product_;
 };
 
 }  // namespace

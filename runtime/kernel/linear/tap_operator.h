@@ -56,7 +56,8 @@ class TapOperator : public Frame {
   // The margin that `gram` and `matched` need around their input.
   int margin() const { return grid.delay_bins; }
   CoarseTaps& coarse() const { return coarse_; }
-  const Banded* direct() const { return banded_.is_used() ? &banded_ : nullptr; }
+  // Null unless the frame can be solved directly.
+  const Banded* banded() const { return banded_.is_used() ? &banded_ : nullptr; }
 
   const float* diagonal() const {
     if (has_diagonal_) return diagonal_;
@@ -75,7 +76,6 @@ class TapOperator : public Frame {
 
   // Writes Hᴴy to `out`, which must be zero.
   void matched(Signal scratch, Signal out) const {
-    if (direct()) return banded_.matched(out);
     for (const Antenna& antenna : *this) {
       for (int i = 0; i < grid.padded; i += kLanes) scratch.set(i, antenna.y.at(i));
       antenna.taps.add_adjoint(scratch, out);

@@ -2,6 +2,8 @@
 
 #include <numeric>
 
+#include "radio/sync/impulses.h"
+
 namespace otfs::radio {
 namespace {
 
@@ -21,10 +23,8 @@ constexpr float kNearBest = 0.85f;  // of the best match, within which the energ
 constexpr float kCustomDeviations = 4.8f;
 constexpr float kChirpDeviations = 5.5f;
 constexpr float kSureDeviations = 11;
-// Symbols that each hold this share of a block's energy are an impulse, if together they have so
-// many times the format's peak power.
+// A symbol with this share of a block's energy does not count towards the level.
 constexpr float kLoudShare = 0.15f;
-constexpr float kImpulsePeaks = 3;
 constexpr float kLevelKept = 0.97f;  // from one block to the next
 
 int segment_length(int preamble, int copies) {
@@ -115,15 +115,13 @@ Finder::Finder(const Tables& tables, const std::vector<float>& signs, float rang
 
 // An impulse would swamp a preamble's energy, and so hide it. A pilot stands out of its block too,
 // but not out of the level of the blocks before.
-void Finder::blank_impulse(Planes symbols) {
+void Finder::remove_impulses(Planes symbols) {
   const auto at = [=](int i) { return power(get(symbols, i)); };
   const float whole = energy(symbols, kBlock), loud = kLoudShare * whole;
   const float rest = total(0, kBlock, [=](int i) { return at(i) > loud ? 0 : at(i); });
   level_ = std::max(kLevelKept * level_, rest / kBlock);
-  if (whole - rest < kImpulsePeaks * tables_.peak_ratio * level_) return;
-  for (int i = 0; i < kBlock; ++i) {
-    if (at(i) > loud) put(symbols, i, 0);
-  }
+  const ImpulseRule rule{level_, tables_.peak_ratio};
+  if (rest < whole) blank_impulses(symbols, kBlock, 1, rule, [](int) {});
 }
 
 // A block's own mean would not do. A loud pilot, or a frame's edge, would leave an offset on the
@@ -140,7 +138,7 @@ void Finder::hear(Planes symbols) {
   const Planes out = symbols_.extend(kBlock);
   for (int i = 0; i < kBlock; ++i) out.re[i] = symbols.re[i] - offset.real();
   for (int i = 0; i < kBlock; ++i) out.im[i] = symbols.im[i] - offset.imag();
-  blank_impulse(out);
+  remove_impulses(out);
 }
 
 void Finder::measure(Planes symbols, int count, float* matches, float* energies) {

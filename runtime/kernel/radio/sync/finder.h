@@ -39,7 +39,7 @@ class Finder {
   int delay() const { return 2 * tables_.preamble + spread_ + kBlock; }
 
  private:
-  void blank_impulse(Planes symbols);
+  void remove_impulses(Planes symbols);
   void measure(Planes symbols, int count, float* matches, float* energies);
   // The best match within a preamble's length, if the preamble is likeliest here. Otherwise 0.
   float peak_at(std::int64_t place);

@@ -1,6 +1,7 @@
 #include "radio/sync/front_end.h"
 
 #include "radio/sync/gaps.h"
+#include "radio/sync/impulses.h"
 
 namespace otfs::radio {
 namespace {
@@ -22,12 +23,9 @@ constexpr int kLeastSamples = 64;  // that show a DC offset
 constexpr float kForeignPower = 3;
 // Symbols between measurements of that band. A prime seldom keeps step with the slots' pilots.
 constexpr int kProbeStep = 7;
-constexpr float kImpulsePeaks = 4;   // times the format's peak power, which fading seldom reaches
-constexpr float kBesideImpulse = 4;  // times the mean power,
-constexpr double kImpulseReach = 2;  // within so many symbols of a strong sample
-constexpr int kMostImpulses = 200;   // one in so many samples. Any more are a loud stretch.
-constexpr int kErasureReach = 6;     // symbols over which the receive filter spreads a gap
-constexpr float kUnfilled = 0.1f;    // of a blanked sample's power, that fill_gaps does not restore
+constexpr int kMostImpulses = 200;  // one in so many samples. Any more are a loud stretch.
+constexpr int kErasureReach = 6;    // symbols over which the receive filter spreads a gap
+constexpr float kUnfilled = 0.1f;   // of a blanked sample's power, that fill_gaps does not restore
 constexpr float kFilterSkirt = 0.3f;  // its amplitude at one symbol from the gap
 
 }  // namespace
@@ -53,26 +51,17 @@ float FrontEnd::band_power(Cx mean) {
          static_cast<float>(count);
 }
 
-// An impulse's weaker samples lie beside its strong ones, so less is enough to blank one there.
-void FrontEnd::blank_impulses(float mean_power) {
+void FrontEnd::remove_impulses(float mean_power) {
   const Planes samples = samples_;
-  const auto is_loud = [&](int i) {
-    return power(get(samples, i)) > kImpulsePeaks * peak_ratio_ * mean_power;
-  };
+  ImpulseRule rule{mean_power, peak_ratio_};
+  const auto is_loud = [=](int i) { return rule.is_loud(get(samples, i)); };
   blanked_.clear();
   const float loud = total(vectors_, 0, count_, [=](int i) { return is_loud(i) ? 1.0f : 0.0f; });
   if (loud == 0 || loud * kMostImpulses > static_cast<float>(count_)) return;
   // A strong impulse raises the mean, and would hide a weaker one.
-  mean_power = total(0, count_, [&](int i) { return is_loud(i) ? 0 : power(get(samples, i)); }) /
+  rule.level = total(0, count_, [=](int i) { return is_loud(i) ? 0 : power(get(samples, i)); }) /
                static_cast<float>(count_);
-  const int side = static_cast<int>(std::ceil(kImpulseReach * sampling_.step));
-  for (int i = 0, next = 0; i < count_; ++i) {
-    if (!is_loud(i)) continue;
-    for (next = std::max(next, i - side); next < std::min(i + side + 1, count_); ++next) {
-      if (power(get(samples, next)) > kBesideImpulse * mean_power) blanked_.push_back(next);
-    }
-  }
-  for (const int i : blanked_) put(samples, i, 0);
+  blank_impulses(samples, count_, sampling_.step, rule, [&](int i) { blanked_.push_back(i); });
   if (sampling_.is_filtered()) fill_gaps(samples, count_, blanked_);
 }
 
@@ -111,7 +100,7 @@ bool FrontEnd::load(Planes samples, int count, Cx& dc, Cx image) {
     const Cx centred = (get(samples, i) - offset) * scale;
     put(samples, i, centred - image * std::conj(centred));
   });
-  blank_impulses(variance / wanted);
+  remove_impulses(variance / wanted);
   return true;
 }
 

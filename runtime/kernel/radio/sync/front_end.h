@@ -41,7 +41,7 @@ class FrontEnd {
 
  private:
   float band_power(Cx mean);
-  void blank_impulses(float mean_power);
+  void remove_impulses(float mean_power);
 
   const Sampling& sampling_;
   const Vectors& vectors_;
