@@ -3,9 +3,9 @@
 from typing import Any
 
 from ._arrays import Array
-from ._backends import default_instruction_set, kernel
+from ._backends import default_instruction_set, for_kernel, kernel
 from ._errors import OtfsError
-from ._model import Inputs, ModelSpec, Paths
+from ._model import Inputs, ModelSpec
 
 
 class FitCheck:
@@ -28,16 +28,10 @@ class FitCheck:
 
         With `threads` above zero, it first fills in `misfit` on that many. A graph gives none.
         """
-        y, channel, noise_var, mask, prior = inputs
-        if isinstance(channel, Paths):
-            (gains, delays, dopplers), slot_wrap = channel, False
-        else:
-            gains, delays, dopplers, slot_wrap = channel.taps, None, None, channel.wrap == "slot"
         try:
             warning: str | None = self.in_kernel.see(
-                y, gains, delays, dopplers, slot_wrap, noise_var, mask, prior,
-                llr, symbols, bits, misfit, threads,
-            )  # fmt: skip
+                *for_kernel(inputs), llr, symbols, bits, misfit, threads
+            )
         except ValueError as error:
             raise OtfsError(str(error)) from error
         return warning

@@ -118,18 +118,20 @@ class NativeBackend:
         misfit: Array | None,
         timed: bool,
     ) -> Any:
-        y, channel, noise_var, mask, prior = inputs
-        if isinstance(channel, Paths):
-            (gains, delays, dopplers), slot_wrap = channel, False
-        else:
-            gains, delays, dopplers, slot_wrap = channel.taps, None, None, channel.wrap == "slot"
         try:
             return self.runner.run(
-                y, gains, delays, dopplers, slot_wrap, noise_var, mask, prior,
-                llr, symbols, bits, misfit, self.threads, self.max_batch, timed,
-            )  # fmt: skip
+                *for_kernel(inputs), llr, symbols, bits, misfit, self.threads, self.max_batch, timed
+            )
         except ValueError as error:
             raise OtfsError(str(error)) from error
+
+
+def for_kernel(inputs: Inputs) -> tuple[Array, Array, Any, Any, bool, Array, Any, Any]:
+    """The first arguments of the kernel's calls."""
+    y, channel, noise_var, mask, prior = inputs
+    if isinstance(channel, Paths):
+        return y, *channel, False, noise_var, mask, prior
+    return y, channel.taps, None, None, channel.wrap == "slot", noise_var, mask, prior
 
 
 def probe() -> str:
