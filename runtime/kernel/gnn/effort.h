@@ -73,7 +73,7 @@ constexpr float kNodeEpDamping = 0.15f, kSmallGridErrors = 0.1f;
 constexpr float kHardFrameLlr = 7;
 
 // Nodes that the GNN skips have LLRs that are too bold. But a frame that settles early in the long
-// schedules from 64-QAM up has LLRs that are too modest.
+// schedule of 64-QAM or 256-QAM has LLRs that are too modest.
 constexpr float extra_stretch(int levels) {
   return levels == 16 ? 0.04f : levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
 }
