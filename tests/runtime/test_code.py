@@ -73,6 +73,7 @@ FORMATS = {
     "qpsk": ({"modulation": "qpsk", "code_rate": 1 / 2}, 9),
     "shaped": ({"code_rate": 2 / 3, "samples_per_symbol": 2}, 16),
     "64qam": ({"modulation": "64qam", "code_rate": 5 / 6}, 25),
+    "256qam": ({"modulation": "256qam", "code_rate": 3 / 4}, 28),
     "zeros in each slot": ({"code_rate": 1 / 2, "guard": "slot-zp"}, 14),
     "several blocks": ({"code_rate": 3 / 4, "delay_bins": 256, "doppler_bins": 32}, 18),
     "small": ({"code_rate": 1 / 2, "delay_bins": 32, "doppler_bins": 4, "max_delay": 4}, 18),
@@ -134,6 +135,16 @@ def test_what_cannot_be_coded_is_refused():
         FrameFormat(modulation="bpsk", delay_bins=32, doppler_bins=4, code_rate=1 / 3)
     with pytest.raises(OtfsError, match="0 or 1"):
         Transmitter(HALF).transmit(np.full(HALF.bits_per_frame, 2))
+
+
+@pytest.mark.parametrize("code", [(), ("--code-rate", "3/4")])
+def test_a_recording_of_256qam_has_its_own_version_and_is_read(cli, code):
+    flags = ("--modulation", "256qam", "--snr-db", 45, "--frames", 4, *code)
+    cli("simulate", "air.sigmf-meta", "--truth", "sent.npz", *flags)
+    stored = json.loads(Path("air.sigmf-meta").read_text())["global"]["otfs:frame_format"]
+    assert stored["version"] == 4
+    cli("receive", "air.sigmf-meta", "-o", "out.npz")
+    assert (np.load("out.npz")["bits"] != np.load("sent.npz")["bits"]).mean() < 1e-3
 
 
 def test_the_rate_is_stored_with_the_recording_and_the_verdicts_with_the_result(cli):

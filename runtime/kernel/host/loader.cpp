@@ -65,6 +65,7 @@ void read_settings(const Spec& spec, Model& model) {
     refuse("idi_taps, idi and amp: apply to amp-gnn only");
   if (!vamp && model.antennas > 1) refuse_for_amp("several antennas");
   if (!vamp && model.axes == 1) refuse_for_amp("BPSK");
+  if (!vamp && model.level_count > kMaxAmpLevels) refuse_for_amp("256-QAM");
   if (!vamp && model.adaptive) refuse_for_amp("adaptive effort");
 }
 

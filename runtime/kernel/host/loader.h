@@ -13,7 +13,8 @@ struct Modulation {
   int bits;
 };
 
-constexpr Modulation kModulations[] = {{"bpsk", 1}, {"qpsk", 2}, {"16qam", 4}, {"64qam", 6}};
+constexpr Modulation kModulations[] = {
+    {"bpsk", 1}, {"qpsk", 2}, {"16qam", 4}, {"64qam", 6}, {"256qam", 8}};
 
 // Of VAMP with no GNN.
 Spec plain_spec(const std::string& modulation, int delay_bins, int doppler_bins, int antennas,
