@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from otfs_bench import baseline, parity
-from otfs_runtime import Channel, Detector, Frames, Link, OtfsError, Qam
+from otfs_runtime import Channel, Detector, Frames, Link, OtfsError, Qam, TapChannel
 from otfs_runtime._arrays import complex_normal
 from otfs_runtime._backends import NativeBackend
 from otfs_runtime._detector import scaled_inputs
 from otfs_runtime._model import open_graph
 from otfs_runtime._signal import gaussian_prior
 from support import INSTRUCTION_SETS, assert_same, detect, errors
+from workspaces import random_style, simulate
 
 
 def load(link, effort=None):
@@ -216,3 +217,15 @@ def test_large_llrs_claim_about_the_errors_that_they_have(link):
     llr = detect(load(link), frames).llr * (1 - 2.0 * frames.bits)
     large = llr[(abs(llr) > 5) & (abs(llr) < 8)]
     assert 1 / 1.5 < (large < 0).sum() / (1 / (1 + np.exp(abs(large)))).sum() < 1.3
+
+
+def test_a_frame_on_which_the_bold_schedule_diverges_is_mended():
+    """Its 64 taps hold delays between samples. It had 821 errors, with an even residual."""
+    rng = np.random.default_rng(110)
+    frame = simulate(style := random_style(rng), rng)
+    given = (frame.y[:, 0], TapChannel(frame.taps[:, 0], frame.wrap), 10 ** (-style.snr_db / 10))
+    fixed, adaptive = (
+        (Detector.load(effort=effort).detect(*given, mask=frame.mask).bits != frame.bits).sum()
+        for effort in ("fixed", "adaptive")
+    )
+    assert 0 < adaptive <= 1.1 * fixed < 100

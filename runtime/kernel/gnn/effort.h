@@ -23,6 +23,8 @@ constexpr float kUsualBits = 4096;
 // expects. A longer schedule moves more slowly, so those flips are shared among its iterations.
 constexpr float kFewErrors = 0.15f, kFlipsPerErrorInAll = 1.2f, kDenseFlipsShare = 0.6f;
 
+enum class Pace { kUsual, kAsTrained, kThorough };
+
 struct Step {
   float mean_damping, deviation_damping, onsager_scale;
   SolveSettings solver;

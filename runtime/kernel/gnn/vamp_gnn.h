@@ -35,7 +35,7 @@ class VampGnn {
     each_stream([&](int s) { data_nodes_ += data_nodes(s); });
     insight_ = io.insight, stated_noise_ = channel_.noise_var;
     if (insight_) insight_->was_cut = false;
-    iterate(false, watch);
+    iterate(Pace::kUsual, watch);
     const bool is_doubtful =
         grid_.size <= kSmallGrid && beliefs_.expected_errors() > kSmallGridErrors;
     const bool is_hard = model_.adaptive && (is_stuck_ || is_doubtful);
@@ -48,7 +48,9 @@ class VampGnn {
     const bool is_unsound = model_.adaptive && (is_hard || is_blurred || !fits(kUnsoundDeviations));
     if (is_hard && !io.needs_exact && (!io.insight || io.insight->tries_again))
       try_again(io, watch);
-    const bool is_mended = model_.adaptive && !io.insight && follow_noise(io, watch);
+    const bool is_final = model_.adaptive && !io.insight;
+    if (kIsEven && is_final && is_far_off(written_misfit_)) try_as_trained(io, watch);
+    const bool is_mended = is_final && follow_noise(io, watch);
     if (io.needs_exact) *io.needs_exact = is_unsound && !is_mended;
     if (io.misfit) *io.misfit = written_misfit_ / stated_noise_;
   }
@@ -72,15 +74,16 @@ class VampGnn {
   // of a frame that has settled.
   bool is_short() const { return insight_ && insight_->most_iterations && !insight_->cut_errors; }
 
-  Step step(int t, bool thorough) const {
+  Step step(int t, Pace pace) const {
     const int least = model_.cg_steps;
-    if (thorough)
+    if (pace == Pace::kThorough)
       return {kThoroughDamping,
               kThoroughDamping,
               kThoroughOnsager,
               {0, 1, least, kThoroughSteps, kThoroughTolerance}};
     const float* row = model_.schedule[t];
     Step step{row[0], row[1], row[2], {row[3], row[4], least, least, 0}};
+    if (pace == Pace::kAsTrained) return step;
     if (kIsEven) return model_.adaptive ? adapted(step, !t, Levels >= 8 && !is_short()) : step;
     const int most = matrix_steps(Levels);
     step.solver = {row[3], row[4] * matrix_unsolved_scale(Levels), model_.adaptive ? least : most,
@@ -88,7 +91,8 @@ class VampGnn {
     return step;
   }
 
-  __attribute__((noinline)) void iterate(bool thorough, Stopwatch& watch) {
+  __attribute__((noinline)) void iterate(Pace pace, Stopwatch& watch) {
+    const bool thorough = pace == Pace::kThorough;
     const int first = insight_ && !thorough ? insight_->first_iteration : 0;
     PerStream variance, deviation, r_var, share;
     first ? resume(*insight_, variance) : start(variance);
@@ -103,7 +107,7 @@ class VampGnn {
         if (deviation[s] < floor) deviation[s] = floor;
         variance[s] = deviation[s] * deviation[s];
       });
-      const Step now = step(t, thorough);
+      const Step now = step(t, pace);
       linear_.estimate(prior_, variance, now.solver, t == first, beliefs_.estimate, r_var, watch);
       each_stream([&](int s) {
         if (const float gap = mean_gap(s); !(r_var[s] > gap)) r_var[s] = gap;
@@ -358,7 +362,7 @@ class VampGnn {
       beliefs_.adopt(node_ep_.centre, node_ep_.precision), stretch_ = 0;
       watch.count(kIterations, kNodeEpIterations);
     } else {
-      iterate(true, watch);
+      iterate(Pace::kThorough, watch);
     }
     if (surprise() < before) {
       beliefs_.write(io, stretch_, kHardFrameLlr);
@@ -367,14 +371,25 @@ class VampGnn {
     watch.lap(kLinear);
   }
 
+  bool is_far_off(float residual) const { return residual > kUnderstated * stated_noise_; }
+
+  // The bold schedule can diverge, which raises the residual everywhere as a wrong noise does. Only
+  // then can the trained schedule bring it down to the noise.
+  __attribute__((noinline)) void try_as_trained(const FrameIo& io, Stopwatch& watch) {
+    iterate(Pace::kAsTrained, watch);
+    if (is_far_off(2 * misfit_)) return;
+    beliefs_.write(io, stretch_, is_stuck_ ? kHardFrameLlr : kNoLimit);
+    written_misfit_ = 2 * misfit_;
+  }
+
   // Detects again with the residual as the noise, if that is far more than was stated. The first
   // residual is swollen by the errors that the wrong noise has caused, so it takes a few rounds.
   // Returns whether it did so, and is now sure of the frame.
   __attribute__((noinline)) bool follow_noise(const FrameIo& io, Stopwatch& watch) {
     float residual = written_misfit_;
-    for (int round = 0; round < kNoiseRounds && residual > kUnderstated * stated_noise_; ++round) {
+    for (int round = 0; round < kNoiseRounds && is_far_off(residual); ++round) {
       channel_.noise_var = clamp(residual, kMinNoise, kMaxNoise);
-      iterate(false, watch);
+      iterate(Pace::kUsual, watch);
       residual = 2 * misfit_;
       if (residual > kSofterResidual * written_misfit_) break;
       beliefs_.write(io, stretch_, is_stuck_ ? kHardFrameLlr : kNoLimit),
