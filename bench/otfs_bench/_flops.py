@@ -163,6 +163,7 @@ def flops_tables(
         | {
             f"native, P={paths}": kernel_multiply_adds(model.spec, mean_distinct_delays(channel))
             for paths, channel in channels.items()
+            if not model.spec._is_custom
         }
         for name, model in models.items()
     ]

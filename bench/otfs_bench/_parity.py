@@ -30,8 +30,9 @@ class Tolerances(NamedTuple):
 
 
 _TOLERANCES = {"fp32": Tolerances(1e-4, 0.01, 1e-3), "fp16": Tolerances(1e-3, 0.05, 2e-2)}
+_TOLERANCES["int8"] = _TOLERANCES["fp16"]
 # To see what a model makes of rounding, the worst frames run again with y changed by this share.
-_ROUNDING, _WORST_FRAMES = {"fp32": 1e-6, "fp16": 1e-4}, 5
+_ROUNDING, _WORST_FRAMES = {"fp32": 1e-6, "fp16": 1e-4, "int8": 1e-4}, 5
 _EXPLAINED = 0.1  # of a back end's error. A sound model's own answer to rounding is far less.
 _ADAPTIVE_BER = 0.02  # the share by which adaptive effort may add to the errors
 _FAULTS = (

@@ -19,7 +19,16 @@ from ._errors import FitWarning, OtfsError
 from ._exit_gate import before_exit
 from ._files import StrPath
 from ._fit_check import LONG_REST, REAL_Y, SHORT_REST, Detect, FitCheck, KeptFrame
-from ._model import Backend, DenseTaps, Inputs, ModelSpec, Paths, abilities_of, open_model
+from ._model import (
+    Backend,
+    DenseTaps,
+    Inputs,
+    ModelFile,
+    ModelSpec,
+    Paths,
+    abilities_of,
+    open_model,
+)
 from ._signal import (
     AnyChannel,
     Channel,
@@ -88,6 +97,12 @@ class Detector:
                 current device.
         """
         opened = open_model(model)
+        if isinstance(opened, ModelFile) and opened.origin == "changed":
+            warnings.warn(
+                f"{model} has changed since its export; check it with `otfs-deploy parity {model} "
+                "--against` the original",
+                stacklevel=2,
+            )
         spec = opened.spec.resized(grid, max_paths, antennas)
         return cls._open(backend, opened, spec, threads, effort, device)
 

@@ -111,6 +111,7 @@ class MatrixDetector:
             raise OtfsError("model: an engine file cannot take a matrix; give the ONNX model")
         if effort is not None:
             check_choice("effort", effort, EFFORTS)
+        opened.check_weights("a matrix")
         spec = opened.spec
         spec._check_takes("a matrix")
         return cls(spec, NativeBackend(spec, opened.weights, 1, effort=effort or "adaptive"))

@@ -47,25 +47,23 @@ def test_a_newer_version_says_to_upgrade(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_truncated_and_foreign_files(tmp_path, backend):
-    data, foreign = MODEL.read_bytes(), onnx.load(MODEL)
-    del foreign.metadata_props[:]
+def test_truncated_files(tmp_path, backend):
+    data = MODEL.read_bytes()
     for content in (
         b"",
         b"hello",
         data[:100],
         data[: len(data) // 2],
         data[:-1],
-        foreign.SerializeToString(),
     ):
         (tmp_path / "bad.onnx").write_bytes(content)
         with pytest.raises(OtfsError, match=r"bad\.onnx is truncated or is not"):
             Detector.load(tmp_path / "bad.onnx", backend)
 
 
-def test_damage_never_changes_what_runs():
+def test_damage_is_refused_or_noticed():
     data, rng, whole = MODEL.read_bytes(), random.Random(0), open_graph(MODEL)
-    refused = 0
+    refused = noticed = 0
     for trial in range(500):
         damaged = bytearray(data)
         damaged[rng.randrange(len(data) if trial % 2 else 40)] ^= 1 << rng.randrange(8)
@@ -74,9 +72,13 @@ def test_damage_never_changes_what_runs():
             file.operators()
         except OtfsError:
             refused += 1
-        else:  # such as a bit in the producer's name
-            assert file.checksum == whole.checksum
-    assert refused > 300
+        else:
+            noticed += file.origin != "exported"
+            # The checksum leaves out such as the producer's name.
+            assert (
+                file.checksum == whole.checksum if file.origin == "exported" else not file.weights
+            )
+    assert min(refused, noticed) > 100
 
 
 def test_a_file_past_the_limit_is_not_read(tmp_path):

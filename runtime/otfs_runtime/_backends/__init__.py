@@ -4,6 +4,7 @@ from .choice import (
     BACKENDS,
     EFFORTS,
     GPU_BACKENDS,
+    GRAPH_BACKENDS,
     INTERPRETED,
     MAX_THREADS,
     BackendStatus,
@@ -27,6 +28,7 @@ from .native import (
     kernel,
     usual_effort,
 )
+from .onnxruntime import load_plain
 from .ort_package import require_onnxruntime
 from .tensorrt.build import DEFAULT_MAX_BATCH, EngineSize, build
 from .tensorrt.library import LIBRARIES, find_library
@@ -38,6 +40,7 @@ __all__ = [
     "DEFAULT_MAX_BATCH",
     "EFFORTS",
     "GPU_BACKENDS",
+    "GRAPH_BACKENDS",
     "INTERPRETED",
     "LIBRARIES",
     "MAX_THREADS",
@@ -58,6 +61,7 @@ __all__ = [
     "find_library",
     "has_kernel",
     "kernel",
+    "load_plain",
     "open_backend",
     "require_onnxruntime",
     "status_of",

@@ -18,18 +18,20 @@ class _Loader(NamedTuple):
     engines: str | None = None  # it runs the engine files that name this back end
     is_automatic: bool = False  # "auto" tries these for a model file, in this order
     on_gpu: bool = False
+    runs_graph: bool = False  # and so runs a custom network too
 
 
 _LOADERS = {
     "native": _Loader(runs_weights=True, is_automatic=True),
-    "onnxruntime": _Loader(is_automatic=True),
-    "cuda": _Loader(on_gpu=True),
-    "tensorrt": _Loader(engines="tensorrt", on_gpu=True),
+    "onnxruntime": _Loader(is_automatic=True, runs_graph=True),
+    "cuda": _Loader(on_gpu=True, runs_graph=True),
+    "tensorrt": _Loader(engines="tensorrt", on_gpu=True, runs_graph=True),
     "fused": _Loader(engines="fused", on_gpu=True),
     "fused-cpu": _Loader(engines="fused"),
 }
 BACKENDS = tuple(_LOADERS)
 GPU_BACKENDS = tuple(name for name, kind in _LOADERS.items() if kind.on_gpu)
+GRAPH_BACKENDS = tuple(name for name, kind in _LOADERS.items() if kind.runs_graph)
 INTERPRETED = "fused-cpu"  # it takes about a second a frame, so it runs only when it is named
 EFFORTS = ("adaptive", "fixed")
 MAX_THREADS = 256
@@ -114,8 +116,12 @@ def _choices(name: str, model: ModelFile | EngineFile) -> list[str]:
     """The back ends that `name` stands for, the best first."""
     check_choice("backend", name, ("auto", *BACKENDS))
     if isinstance(model, ModelFile):
-        automatic = [each for each, kind in _LOADERS.items() if kind.is_automatic]
-        return automatic if name == "auto" else [name]
+        able = GRAPH_BACKENDS if model.spec._is_custom else BACKENDS
+        if name == "auto":
+            return [each for each in able if _LOADERS[each].is_automatic]
+        if name not in able:
+            model.check_weights(f"backend {name}")
+        return [name]
     if name != "auto" and _LOADERS[name].engines != model.backend:
         raise OtfsError(
             f"backend: {name} cannot run an engine file for {model.backend}; give it the ONNX model"

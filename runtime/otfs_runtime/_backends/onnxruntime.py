@@ -13,14 +13,22 @@ _CPU = "CPUExecutionProvider"
 
 
 def open_session(
-    ort: ModuleType, model: ModelFile, provider: str, batch: int | None, settings: dict[str, str]
+    ort: ModuleType,
+    model: ModelFile,
+    provider: str,
+    batch: int | None,
+    settings: dict[str, str],
+    is_plain: bool = False,
 ) -> Any:
-    """A single-threaded session on `provider`, for `batch` frames or for any number."""
+    """A single-threaded session on `provider`, for `batch` frames or for any number. A plain one
+    runs the nodes as they are written."""
     options = ort.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4  # failures arrive as exceptions
     # Without this, bytes that also pass for ONNX Runtime's own format would skip our checks.
     options.add_session_config_entry("session.load_model_format", "ONNX")
+    if is_plain:
+        options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
     if batch:  # with every shape known, shapes and the tables' offsets fold into constants
         options.add_free_dimension_override_by_name("batch", batch)
     if provider == _CPU:
@@ -36,7 +44,8 @@ def open_session(
     except Exception as error:  # its exception types share no other base
         raise OtfsError(f"ONNX Runtime cannot load {model.path}: {one_line(error)}") from error
     tensors = [*session.get_inputs(), *session.get_outputs()]
-    if {each.name: tuple(each.shape[1:]) for each in tensors} != frame_shapes(model.spec):
+    shapes = {each.name: tuple(each.shape[1:]) for each in tensors}
+    if model.origin == "exported" and shapes != frame_shapes(model.spec):
         raise OtfsError(f"the graph in {model.path} does not match the spec stored with it")
     return session
 
@@ -86,3 +95,10 @@ def load(model: ModelFile, threads: int) -> SessionBackend:
     frames = batch_for(model.spec, 1024)
     session = open_session(_library(), model, _CPU, 1 if frames == 1 else None, {})
     return SessionBackend(session, model, frames, threads)
+
+
+def load_plain(model: ModelFile) -> SessionBackend:
+    """One frame at a time and node by node, as the reference for a network that torch lacks."""
+    backend = SessionBackend(open_session(_library(), model, _CPU, None, {}, True), model, 1, 1)
+    backend.name = "onnxruntime (unoptimised)"
+    return backend

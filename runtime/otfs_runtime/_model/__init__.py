@@ -16,10 +16,12 @@ from .graph import (
 from .loading import open_graph, open_model
 from .locating import MAX_MODEL_BYTES, SHIPPED_NAMES, locate
 from .model_file import SHIPPED, TARGETS, ModelFile, model_metadata
-from .spec import FAMILIES, IDI_MODES, PRECISIONS, ModelSpec
+from .onnx_graph import graph_name
+from .spec import FAMILIES, FRAME_FIELDS, IDI_MODES, PRECISIONS, ModelSpec
 
 __all__ = [
     "FAMILIES",
+    "FRAME_FIELDS",
     "FUSED",
     "IDI_MODES",
     "MAX_BATCH",
@@ -43,6 +45,7 @@ __all__ = [
     "as_pairs",
     "batch_for",
     "frame_shapes",
+    "graph_name",
     "input_shapes",
     "locate",
     "model_metadata",

@@ -1,4 +1,5 @@
-"""The exported model: an ONNX file whose metadata holds the spec, the weights and a checksum."""
+"""An ONNX file. An exported one has metadata that holds the spec, the weights and a checksum.
+Of any other, only the graph counts."""
 
 import base64
 import hashlib
@@ -13,36 +14,30 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import OtfsError, check_version
-from .protobuf import fields
+from .onnx_graph import count_operators, spec_of_graph, split_model
 from .spec import ModelSpec
 
 FORMAT_VERSION = 2
 TARGETS = ("onnxruntime", "tensorrt")  # what a graph can be shaped for. The first is the default.
 SHIPPED = Path(__file__).parents[1] / "models"
 _HEADER, _WEIGHTS, _CHECKSUM = "otfs-deploy", "otfs-deploy.weights", "otfs-deploy.sha256"
-
-# Field numbers from onnx.proto. Whatever can point at another file, or hold a subgraph or a
-# custom operator, is left off these lists.
-_GRAPH, _METADATA = 7, 14
-_MODEL_FIELDS = {1, 2, 3, 4, 5, 6, _GRAPH, 8, _METADATA}
-_NODE, _INITIALIZER = 1, 5
-_GRAPH_FIELDS = {_NODE, 2, _INITIALIZER, 10, 11, 12, 13}
-_OP_TYPE, _ATTRIBUTE = 4, 5
-_NODE_FIELDS = {1, 2, 3, _OP_TYPE, _ATTRIBUTE, 6}
-_TENSOR = 5
-_ATTRIBUTE_FIELDS = {1, 2, 3, 4, _TENSOR, 7, 8, 20}
-_TENSOR_FIELDS = {1, 2, 4, 5, 7, 8, 9}
+_ORIGINS = {
+    "exported": "holds a custom network",
+    "changed": "was damaged or edited after its export (its checksum is wrong)",
+    "foreign": "has no otfs-deploy metadata",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class ModelFile:
-    """An exported model whose checksum has been verified.
+    """An exported model whose checksum holds, or else a custom graph, which has no weights.
 
     Attributes:
         training: the recipe and step of the checkpoint that it came from.
         weights: float32 arrays by their name in the checkpoint; the native back end runs these.
-        checksum: SHA-256 of the graph, header and weights.
+        checksum: SHA-256 of the graph, header and weights, or of the whole of a foreign file.
         target: the runtime that the graph is shaped for.
+        origin: "exported", "changed" since its export, or "foreign".
     """
 
     path: Path
@@ -52,48 +47,55 @@ class ModelFile:
     weights: dict[str, Array]
     checksum: str
     target: str = TARGETS[0]
+    origin: str = "exported"
 
     @classmethod
     def parse(cls, path: Path, data: bytes) -> "ModelFile":
         try:
-            graph, metadata = _split(data)
+            graph, metadata = split_model(data)
             if _HEADER not in metadata:
-                raise ValueError("it has no otfs-deploy metadata")
+                return cls._of_graph(path, data, spec_of_graph(graph, None), origin="foreign")
             header = json.loads(metadata[_HEADER])
             check_version(f"model: {path}", header["version"], FORMAT_VERSION)
-            checksum = _checksum(graph, metadata[_HEADER], metadata[_WEIGHTS])
-            if checksum != metadata[_CHECKSUM]:
-                raise ValueError("its checksum is wrong, so it was damaged or edited after export")
+            spec = ModelSpec.from_dict(header["spec"])
+            target = str(header.get("target", TARGETS[0]))
+            checksum = _checksum(graph, metadata[_HEADER], metadata.get(_WEIGHTS, ""))
+            if checksum != metadata.get(_CHECKSUM):
+                shown = spec_of_graph(graph, spec)
+                return cls._of_graph(path, data, shown, target=target, origin="changed")
             weights = {
                 name: np.frombuffer(base64.b64decode(entry["data"]), "<f4").reshape(entry["shape"])
                 for name, entry in json.loads(metadata[_WEIGHTS]).items()
             }
             if not all(np.isfinite(values).all() for values in weights.values()):
                 raise ValueError("its weights hold NaN or infinity")
-            spec = ModelSpec.from_dict(header["spec"])
-            target = str(header.get("target", TARGETS[0]))
             return cls(path, data, spec, dict(header["training"]), weights, checksum, target)
         except OtfsError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise OtfsError(
-                f"model: {path} is truncated or is not an exported otfs-deploy model: {cause}"
+                f"model: {path} is truncated or is not the ONNX graph of a detector: {cause}"
             ) from error
+
+    @classmethod
+    def _of_graph(cls, path: Path, data: bytes, spec: ModelSpec, **facts: str) -> "ModelFile":
+        return cls(path, data, spec, {}, {}, hashlib.sha256(data).hexdigest(), **facts)
+
+    def check_weights(self, user: str) -> None:
+        """For whatever runs or counts the weights, and not the graph."""
+        if self.spec._is_custom:
+            raise OtfsError(
+                f"{user}: needs the weights of vamp-gnn or amp-gnn, and {self.path} "
+                f"{_ORIGINS[self.origin]}; run its graph on onnxruntime, cuda or tensorrt"
+            )
 
     def operators(self) -> Counter[str]:
         """Count the graph's nodes by type, and refuse a graph that could reach outside the file."""
-        counts: Counter[str] = Counter()
         try:
-            _only(memoryview(self.data), _MODEL_FIELDS)
-            for number, part in _only(_split(self.data)[0], _GRAPH_FIELDS):
-                if number == _INITIALIZER:
-                    _only(part, _TENSOR_FIELDS)
-                elif number == _NODE:
-                    counts[_op_type(part)] += 1
+            return count_operators(self.data)
         except ValueError as error:
             raise OtfsError(f"model: {self.path} is not a self-contained graph: {error}") from error
-        return counts
 
     def graph_bytes(self) -> bytes:
         """The file's bytes, once they are known to be safe to hand to a graph runtime."""
@@ -127,35 +129,3 @@ def model_metadata(
 
 def _checksum(graph: bytes | memoryview, header: str, weights: str) -> str:
     return hashlib.sha256(b"".join([graph, header.encode(), weights.encode()])).hexdigest()
-
-
-def _split(data: bytes) -> tuple[memoryview, dict[str, str]]:
-    graphs, metadata = [], {}
-    for number, part in fields(memoryview(data)):
-        if number == _GRAPH:
-            graphs.append(part)
-        elif number == _METADATA:
-            entry = {key: str(value, "utf-8") for key, value in fields(part)}
-            metadata[entry.get(1, "")] = entry.get(2, "")
-    if len(graphs) != 1:
-        raise ValueError("it does not hold one ONNX graph")
-    return graphs[0], metadata
-
-
-def _op_type(node: memoryview) -> str:
-    op_type = ""
-    for number, value in _only(node, _NODE_FIELDS):
-        if number == _OP_TYPE:
-            op_type = str(value, "ascii")
-        elif number == _ATTRIBUTE:
-            for field, tensor in _only(value, _ATTRIBUTE_FIELDS):
-                if field == _TENSOR:
-                    _only(tensor, _TENSOR_FIELDS)
-    return op_type
-
-
-def _only(message: memoryview, allowed: set[int]) -> list[tuple[int, memoryview]]:
-    found = list(fields(message))
-    if any(number not in allowed for number, _ in found):
-        raise ValueError("it uses external data, a subgraph or a custom operator")
-    return found

@@ -26,6 +26,15 @@ def fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
         yield tag >> 3, message[start:position]
 
 
+def part_of(message: memoryview, wanted: int) -> memoryview:
+    """The bytes of a field that occurs once. One that is left out has none."""
+    return dict(fields(message)).get(wanted, message[:0])
+
+
+def integer(part: memoryview) -> int:
+    return _varint(part, 0)[0] if len(part) else 0
+
+
 def _varint(message: memoryview, position: int) -> tuple[int, int]:
     value = 0
     for index, byte in enumerate(message[position : position + 10]):

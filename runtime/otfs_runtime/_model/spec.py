@@ -18,6 +18,7 @@ from .._signal import (
 )
 
 FAMILIES = ("vamp-gnn", "amp-gnn")
+CUSTOM = "custom"  # in place of a family: a network of which only the graph is known
 IDI_MODES = ("learned", "ignored", "exact")
 PRECISIONS = ("fp32", "fp16")
 
@@ -26,6 +27,7 @@ MAX_WIDTH = 128
 
 # Stored specs leave these out at their defaults, so that such files remain of format version 1.
 _SINCE_VERSION_2 = {"antennas": 1, "max_taps": None, "wrap": "frame", "prior": False}
+FRAME_FIELDS = ("modulation", "delay_bins", "doppler_bins", "max_paths", *_SINCE_VERSION_2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +35,8 @@ class ModelSpec:
     """A detector's architecture and the frames that it takes. The defaults are the paper's.
 
     Attributes:
-        family: "vamp-gnn" or "amp-gnn".
+        family: "vamp-gnn" or "amp-gnn". A network of your own, and a graph that another tool wrote
+            or changed, are "custom". The fields from `iterations` to `amp` do not apply to those.
         modulation: "bpsk", "qpsk", "16qam" or "64qam".
         delay_bins, doppler_bins: the grid, M and N. The weights do not depend on it.
         max_paths: the most paths that a channel may have. The weights do not depend on it.
@@ -76,7 +79,7 @@ class ModelSpec:
     prior: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("family", self.family, FAMILIES)
+        check_choice("family", self.family, (*FAMILIES, CUSTOM))
         Qam(self.modulation)
         check_grid(self.delay_bins, self.doppler_bins)
         check_count("max_paths", self.max_paths, 1, MAX_PATHS)
@@ -92,7 +95,7 @@ class ModelSpec:
         check_choice("idi", self.idi, IDI_MODES)
         if not isinstance(self.amp, bool):
             raise OtfsError(f"amp: must be true or false, got {self.amp!r}")
-        check_choice("precision", self.precision, PRECISIONS)
+        check_choice("precision", self.precision, PRECISIONS + ("int8",) * self._is_custom)
         if self.idi_taps is not None:
             check_count("idi_taps", self.idi_taps, 0, MAX_DOPPLER_BINS)
         if self.family == "vamp-gnn":
@@ -120,6 +123,14 @@ class ModelSpec:
             self._check_takes("a prior")
         if self.max_taps is not None:
             self._check_taps(self.max_taps)
+
+    @property
+    def _is_custom(self) -> bool:
+        return self.family == CUSTOM
+
+    def _as_custom(self) -> "ModelSpec":
+        """The same frames, for a network of no family."""
+        return ModelSpec(family=CUSTOM, **{name: getattr(self, name) for name in FRAME_FIELDS})
 
     @property
     def _takes_taps(self) -> bool:

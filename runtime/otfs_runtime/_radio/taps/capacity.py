@@ -27,8 +27,8 @@ def receiver_spec(spec: ModelSpec, frame_format: FrameFormat) -> ModelSpec:
     grid, wrap = (frame_format.delay_bins, frame_format.doppler_bins), wrap_of(frame_format)
     if wrap != "frame":
         spec._check_takes(f"the guard {frame_format.guard}")
-    if not spec._takes_taps:
-        return spec.resized(grid, _GRAPH_PATHS)
+    if not spec._takes_taps or (spec._is_custom and spec.max_taps is None):
+        return dataclasses.replace(spec.resized(grid, _GRAPH_PATHS), wrap=wrap)
     # In a graph of taps, `max_paths` only bounds the paths of `ReceivedFrame.channel`.
     return dataclasses.replace(
         spec.resized(grid, MANY_PATHS, 1), max_taps=usual_taps(frame_format), wrap=wrap
