@@ -1,4 +1,4 @@
-"""Checkpoint to exported model."""
+"""A checkpoint or a user's own network to an exported model."""
 
 import copy
 import dataclasses
@@ -8,22 +8,26 @@ from typing import Any
 from torch import Tensor, nn
 
 from otfs_export import export_onnx
-from otfs_runtime import FrameFormat, OtfsError
+from otfs_runtime import FrameFormat, ModelSpec, OtfsError
 from otfs_runtime._errors import check_choice
 from otfs_runtime._files import StrPath, check_output
-from otfs_runtime._model import TARGETS
+from otfs_runtime._model import PRECISIONS, TARGETS
 from otfs_runtime._radio import check_format, receiver_spec
 
 from ._checkpoint import Checkpoint
 from ._models import UnrolledDetector
 from ._models.forms import for_target
-from ._torch_backend import as_detector, respecify
+from ._network import Masked, evaluating
+from ._torch_backend import as_detector, network_detector, respecify
+
+_SET_BY_A_FORMAT = ("delay_bins", "doppler_bins", "wrap", "antennas")
 
 
 def export(
-    model: StrPath,
+    model: StrPath | nn.Module,
     output: StrPath,
     *,
+    spec: ModelSpec | None = None,
     grid: tuple[int, int] | None = None,
     max_paths: int | None = None,
     iterations: int | None = None,
@@ -35,14 +39,18 @@ def export(
     prior: bool | None = None,
     for_receiver: FrameFormat | None = None,
     target: str = TARGETS[0],
+    progress: bool = False,
 ) -> None:
     """Export a model to ONNX. The file is written only if its graph matches torch.
 
-    An option that is left as None keeps the checkpoint's value.
+    An option that is left as None keeps the value of the checkpoint, or of `spec`.
 
     Args:
-        model: a shipped name, or the path of a checkpoint.
+        model: a shipped name, the path of a checkpoint, or a network of your own on the CPU. That
+            one's `forward` takes the graph's inputs in their order, and returns `llr` and
+            `symbols`.
         output: the `.onnx` file to write.
+        spec: the frames that your own network takes. Only its modulation and sizes count.
         grid: (M, N), delay bins by Doppler bins.
         max_paths: the most paths that the graph takes.
         iterations: fewer are faster, and make more errors.
@@ -57,31 +65,53 @@ def export(
         target: the runtime that the graph is shaped for. Every back end runs either form, with the
             same results. "onnxruntime" is the faster one on a CPU and on `cuda`, and "tensorrt"
             makes an engine of less than half the layers.
+        progress: show how far a long export is, on standard error.
     """
     check_output(output, (".onnx",))
     check_choice("target", target, TARGETS)
-    checkpoint = Checkpoint.load(model)
-    usual = checkpoint.model.spec
-    if for_receiver is not None:
-        usual = receiver_spec(usual, check_format(for_receiver))
-    sized = usual.resized(grid, max_paths, antennas)
-    changes: dict[str, Any] = {
+    check_choice("precision", precision, PRECISIONS)
+    given: dict[str, Any] = {
         "iterations": iterations,
         "idi_taps": idi_taps,
-        "precision": precision,
+        "precision": None if precision == PRECISIONS[0] else precision,
         "max_taps": max_taps,
         "wrap": wrap,
         "prior": prior,
     }
-    spec = dataclasses.replace(
-        sized, **{key: value for key, value in changes.items() if value is not None}
-    )
-    if for_receiver is not None:
-        for name in ("delay_bins", "doppler_bins", "wrap", "antennas"):
-            if (given := getattr(spec, name)) != (needed := getattr(usual, name)):
-                raise OtfsError(f"{name}: the receiver needs {needed} for its format, not {given}")
+    changes = {key: value for key, value in given.items() if value is not None}
+
+    def changed(usual: ModelSpec) -> ModelSpec:
+        if for_receiver is not None:
+            usual = receiver_spec(usual, check_format(for_receiver))
+        new = dataclasses.replace(usual.resized(grid, max_paths, antennas), **changes)
+        for name in () if for_receiver is None else _SET_BY_A_FORMAT:
+            if (ours := getattr(new, name)) != (needed := getattr(usual, name)):
+                raise OtfsError(f"{name}: the receiver needs {needed} for its format, not {ours}")
+        return new
+
+    if isinstance(model, nn.Module):
+        if not isinstance(spec, ModelSpec):
+            raise OtfsError("spec: a module needs a ModelSpec with its modulation and sizes")
+        if unused := [key for key in ("iterations", "idi_taps", "precision") if key in changes]:
+            raise OtfsError(f"{unused[0]}: applies to vamp-gnn and amp-gnn, and not to a module")
+        takes = dataclasses.replace(spec._as_custom(), max_taps=max_taps or spec.max_taps)
+        _export_network(model, changed(takes), output, target, progress)
+        return
+    if spec is not None:
+        raise OtfsError("spec: applies to a module; a checkpoint has its own")
+    checkpoint = Checkpoint.load(model)
     training = {"recipe": checkpoint.recipe._stored(), "step": checkpoint.step}
-    export_model(respecify(checkpoint.model, spec), output, training, target)
+    resized = respecify(checkpoint.model, changed(checkpoint.model.spec))
+    export_model(resized, output, training, target, progress)
+
+
+def _export_network(
+    network: nn.Module, spec: ModelSpec, output: StrPath, target: str, progress: bool
+) -> None:
+    module, training = Masked(network, spec), {"network": type(network).__name__}
+    with evaluating(module):
+        reference = network_detector(module, spec)
+        export_onnx(module, reference, output, {}, training, target, progress=progress)
 
 
 class _Shaped(nn.Module):
@@ -97,10 +127,17 @@ class _Shaped(nn.Module):
 
 
 def export_model(
-    model: UnrolledDetector, output: StrPath, training: Mapping[str, Any], target: str = TARGETS[0]
+    model: UnrolledDetector,
+    output: StrPath,
+    training: Mapping[str, Any],
+    target: str = TARGETS[0],
+    progress: bool = False,
 ) -> None:
     """Export an fp32 torch model at the size and precision in its spec."""
     module = _Shaped(copy.deepcopy(model), target)
     if model.spec.precision == "fp16":
         module.model.gnn.half()
-    export_onnx(module, as_detector(model), output, model.stored_weights(), training, target)
+    weights = model.stored_weights()
+    export_onnx(
+        module.eval(), as_detector(model), output, weights, training, target, progress=progress
+    )

@@ -11,7 +11,14 @@ from otfs_runtime import Detector, ModelSpec, OtfsError
 from otfs_runtime._arrays import Array
 from otfs_runtime._backends import MAX_THREADS
 from otfs_runtime._errors import check_count
-from otfs_runtime._model import Inputs, ModelFile, abilities_of_weights, as_pairs, batch_for
+from otfs_runtime._model import (
+    Inputs,
+    ModelFile,
+    abilities_of_graph,
+    abilities_of_weights,
+    as_pairs,
+    batch_for,
+)
 
 from ._models import UnrolledDetector, build_model
 from ._models.adaptive import detect_adaptively
@@ -30,17 +37,18 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 class TorchBackend:
-    """Runs on the CPU with just a frame's own paths or taps, so padding costs torch nothing."""
+    """Runs on the CPU with just a frame's own paths or taps, so padding costs torch nothing.
+    A custom network gets its graph's padding."""
 
     def __init__(
         self, name: str, forward: Callable[..., Any], spec: ModelSpec, threads: int
     ) -> None:
         self.name, self.max_batch = name, batch_for(spec, 4096)
         self._forward, self._spec, self._threads = forward, spec, threads
-        self.abilities = abilities_of_weights(spec)
+        self.abilities = (abilities_of_graph if spec._is_custom else abilities_of_weights)(spec)
 
     def run(self, inputs: Inputs, llr: Array, symbols: Array) -> None:
-        spec = inputs.fitting(self._spec)
+        spec = self._spec if self._spec._is_custom else inputs.fitting(self._spec)
         tensors = {name: torch.from_numpy(each) for name, each in inputs.tensors(spec).items()}
         with torch_threads(self._threads), torch.inference_mode():
             outputs = self._forward(tensors, spec.wrap)
@@ -56,6 +64,7 @@ def respecify(model: UnrolledDetector, spec: ModelSpec) -> UnrolledDetector:
 
 def from_file(file: ModelFile) -> UnrolledDetector:
     """The fp32 torch model whose weights an exported file holds."""
+    file.check_weights("torch")
     model = build_model(file.spec)
     try:
         model.load_state_dict(
@@ -64,6 +73,11 @@ def from_file(file: ModelFile) -> UnrolledDetector:
     except (KeyError, RuntimeError) as error:
         raise OtfsError(f"model: the weights in {file.path} do not fit its spec") from error
     return model.eval().requires_grad_(False)
+
+
+def network_detector(module: torch.nn.Module, spec: ModelSpec) -> Detector:
+    """For a module whose `forward` is the graph of `spec`."""
+    return Detector(spec, TorchBackend("torch", lambda given, _: module(*given.values()), spec, 1))
 
 
 def as_detector(model: UnrolledDetector, *, compiled: bool = False, threads: int = 1) -> Detector:

@@ -53,6 +53,7 @@ def build_engine(
     if library == FUSED:
         if bare or opt_batch != 1:
             raise OtfsError(f"{'bare' if bare else 'opt_batch'}: applies to TensorRT, not to fused")
+        graph.check_weights("library fused")
         engine, size = build_fused(graph, capabilities, max_batch, progress)
     else:
         largest = DEFAULT_MAX_BATCH if max_batch is None else max_batch

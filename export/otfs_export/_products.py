@@ -62,3 +62,7 @@ def match_axes(model: ModelProto) -> None:
         nodes.append(NodeProto.FromString(node.SerializeToString()))
     graph.ClearField("node")
     graph.node.extend(nodes)
+    used = {name for node in nodes for name in node.input}
+    for index in reversed(range(len(graph.initializer))):
+        if graph.initializer[index].name not in used:
+            del graph.initializer[index]

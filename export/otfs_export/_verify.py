@@ -7,6 +7,7 @@ from otfs_runtime._arrays import complex_normal
 from otfs_runtime._signal import AnyChannel, gaussian_prior
 
 _FRAMES = 3
+_TINY = 1e-30  # for a network with an output that is all zeros
 _TOLERANCE = {"fp32": 1e-3, "fp16": 3e-2}
 
 
@@ -28,7 +29,8 @@ def verify(exported: Detector, reference: Detector) -> None:
     )
     for name in ("llr", "symbols"):
         wanted = getattr(theirs, name).reshape(_FRAMES, -1)
-        error = abs(getattr(ours, name).reshape(_FRAMES, -1) - wanted).mean(1) / abs(wanted).mean(1)
+        size = abs(wanted).mean(1) + _TINY
+        error = abs(getattr(ours, name).reshape(_FRAMES, -1) - wanted).mean(1) / size
         if not error.max() <= _TOLERANCE[spec.precision]:
             raise OtfsError(
                 f"export: the graph's {name} differ from torch's by {error.max():.1e} of their "

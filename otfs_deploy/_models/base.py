@@ -11,7 +11,7 @@ from otfs_runtime import ModelSpec, OtfsError, Qam
 from otfs_runtime._arrays import Array
 from otfs_runtime._model import input_shapes
 
-from .forms import frozen, fusing
+from .forms import fusing
 from .frame import Frame, frame_mean, normalise, to_grid_layout
 from .gnn import Gnn
 from .levels import by_level, each_level, level_axis, level_sum, mix, on_grid
@@ -147,7 +147,7 @@ class UnrolledDetector(nn.Module):
         if fusing():  # a mix of the levels would end the kernel
             mean = level_sum(chances * self.levels)
             return on_grid(mean, mask), chances * self.squared_distances(mean)
-        mean = mix(frozen(self.levels.reshape(1, -1)), chances)
+        mean = mix(self.levels.reshape(1, -1), chances)
         return on_grid(mean, mask), chances * mix(self.half_squared_gaps, chances)
 
     def bit_llrs(self, logits: Tensor, mask: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ products, and gathers of whole rows. TensorRT fuses element-wise steps, gathers 
 into one kernel, and a matrix product or a long sum ends that kernel. So it wants many small steps.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,17 +37,12 @@ def fusing() -> bool:
 
 def exporting() -> bool:
     """Whether the model is being traced into ONNX, where some steps have a leaner form."""
-    return bool(torch.jit.is_tracing())  # type: ignore[attr-defined,no-untyped-call]
-
-
-def frozen(values: Tensor) -> Tensor:
-    """Values worked out from the weights. A graph holds them, and not the steps to them."""
-    return torch.tensor(values.tolist(), dtype=values.dtype) if exporting() else values
+    return torch.compiler.is_exporting()
 
 
 def lengths(x: Tensor) -> list[int]:
-    """Of the axes after the batch, as plain numbers that a trace does not follow."""
-    return [int(length) for length in x.shape[1:]]
+    """Of the axes after the batch."""
+    return list(x.shape[1:])
 
 
 def short_factors(count: int) -> list[int] | None:
@@ -150,5 +146,13 @@ def row_starts(like: Tensor, channels: int, rows: int) -> Tensor:
     )
     if fusing():
         return within
-    frames = as_index(torch.arange(like.shape[0], device=like.device))[:, None]
-    return frames * (channels * rows) + within
+    return as_index(_frame_numbers(like))[:, None] * (channels * rows) + within
+
+
+def _frame_numbers(like: Tensor) -> Tensor:
+    """0 to B − 1. An export traces one batch size, so the graph must count the frames itself."""
+    if not exporting():
+        return torch.arange(len(like), device=like.device)
+    node = functools.partial(torch.onnx.ops.symbolic, dtype=torch.int64)
+    count = node("Shape", [like], shape=[like.dim()])[0]
+    return node("Range", [torch.tensor(0), count, torch.tensor(1)], shape=[len(like)])

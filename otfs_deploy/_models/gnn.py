@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec
 
-from .forms import exporting, frozen, fusing, lengths, short_factors, sum_terms
+from .forms import exporting, fusing, lengths, short_factors, sum_terms
 
 MAX_FEATURE = 16.0
 _MOST_INLINE_WEIGHTS = 144  # a larger layer is worth a kernel of its own
@@ -24,7 +24,7 @@ class Dense(nn.Linear):
 def _dense(nodes: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     if exporting():
         # Runtimes fuse a pointwise convolution with its bias and activation.
-        return nn.functional.conv1d(nodes, frozen(weight[:, :, None]), frozen(bias))
+        return nn.functional.conv1d(nodes, weight[:, :, None], bias)
     return torch.baddbmm(bias[:, None], weight.expand(len(nodes), -1, -1), nodes)
 
 
@@ -34,8 +34,8 @@ def _inline(nodes: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     outputs, inputs = (int(length) for length in weight.shape)
     if not (fusing() and outputs * inputs <= _MOST_INLINE_WEIGHTS and short_factors(inputs)):
         return _dense(nodes, weight, bias)
-    terms = nodes[:, None] * frozen(weight[..., None])
-    return sum_terms(terms, [outputs], inputs, lengths(nodes)[1:]) + frozen(bias[:, None])
+    terms = nodes[:, None] * weight[..., None]
+    return sum_terms(terms, [outputs], inputs, lengths(nodes)[1:]) + bias[:, None]
 
 
 class Mlp(nn.ModuleList):
@@ -81,11 +81,10 @@ class Gru(nn.Module):
         """`self([layer(hidden), *more], state)` in fewer kernels. `layer` folds into the gates, and
         one layer gives both gates and all of the candidate that the reset gate does not touch."""
         size, weight = self.size, torch.cat([self.gates.weight, self.candidate.weight])
-        first, others, own = weight.split(
-            [layer.out_features, sum(lengths(each)[0] for each in more), size], 1
-        )
+        width = layer.out_features  # the optimiser folds slices of weights, and not a split
+        first, others, own = weight[:, :width], weight[:, width:-size], weight[:, -size:]
         bias = torch.cat([self.gates.bias, self.candidate.bias]) + first @ layer.bias
-        to_gates, to_candidate = own.split([2 * size, size])
+        to_gates, to_candidate = own[:-size], own[-size:]
         inputs, weights = [hidden, *more], [first @ layer.weight, others]
         if state is not None:
             inputs.append(state)
@@ -118,7 +117,7 @@ class Gnn(nn.Module):
         stacked = torch.cat(features, 1) if len(features) > 1 else features[0]
         channels, size, width = (int(length) for length in stacked.shape[1:])
         bounded = stacked.clamp(-MAX_FEATURE, MAX_FEATURE).reshape(-1, channels, size * width)
-        return cast(bounded, self.project.weight.dtype)
+        return bounded.to(self.project.weight.dtype)
 
     def update(self, message: Tensor, attributes: list[Tensor], state: Tensor | None) -> Tensor:
         """One round after aggregation. Returns the GRU state s, whose projection is u."""
@@ -143,13 +142,6 @@ class Gnn(nn.Module):
         return _inline(nodes.relu(), last.weight, last.bias)
 
 
-def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
-    """As `x.to(dtype)`, but leaves no idle node in an fp32 graph."""
-    return x if x.dtype == dtype else x.to(dtype)
-
-
 def as_grid(nodes: Tensor, like: Tensor) -> Tensor:
     """Node channels back in fp32, shaped [B, C, M, 2N] as `like` is."""
-    return cast(nodes, torch.float32).reshape(
-        -1, int(nodes.shape[1]), int(like.shape[2]), int(like.shape[3])
-    )
+    return nodes.float().reshape(-1, int(nodes.shape[1]), int(like.shape[2]), int(like.shape[3]))

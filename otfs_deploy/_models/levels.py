@@ -7,7 +7,7 @@ than one entry.
 
 from torch import Tensor
 
-from .forms import as_nodes, exporting, frozen, fusing, lengths, sum_terms, total, with_lengths
+from .forms import as_nodes, exporting, fusing, lengths, sum_terms, total, with_lengths
 
 
 def _in_halves() -> bool:
@@ -41,7 +41,7 @@ def mix(matrix: Tensor, x: Tensor) -> Tensor:
     """A matrix times the level axis."""
     if fusing():
         count, *grid = lengths(x)
-        terms = x[:, None] * frozen(matrix[..., None, None])
+        terms = x[:, None] * matrix[..., None, None]
         return sum_terms(terms, [len(matrix)], count, grid)
     if exporting():
         return matrix @ x

@@ -77,7 +77,7 @@ class LmmseStage:
         hardness = self._gram.across_delay
         if self._is_first:
             hardness = torch.minimum(hardness, 10 * self._gram.across_doppler)
-        ridge = noise_var / variance + ridge_floor * hardness.clamp(1e-4, 1)
+        ridge = noise_var / variance + ridge_floor * hardness.clamp(1e-4, 1.0)
         gain, ripple, noise = self._filter_moments(ridge, noise_var)
         last_step = self._solve(self._in_time(mean), ridge, variance)
         move = ((self.solution - mean) / gain).clamp(-1e3, 1e3)

@@ -15,7 +15,6 @@ from .forms import (
     sum_terms,
 )
 from .frame import Frame, paths_of, same
-from .gnn import cast
 from .operators import wrap
 
 
@@ -78,20 +77,18 @@ class Neighbours:
         channels, size, slots, paths = int(nodes.shape[1]), self._size, self._slots, self._paths
         if self._pairs is not None:
             return self._mean_by_pairs(nodes, self._pairs)
-        cells = nodes.reshape(-1, channels * size, 2 * slots) @ cast(self._both, nodes.dtype)
+        cells = nodes.reshape(-1, channels * size, 2 * slots) @ self._both.to(nodes.dtype)
         if self._whole_columns:
             cells = cells.mean(2, keepdim=True).repeat(1, 1, slots)
         rows = cells.reshape(-1, channels, size * slots).transpose(1, 2)
         samples = gather_rows(rows, channels, self._inward)
-        mixed = cast(self._weight, nodes.dtype) @ samples.reshape(
-            -1, paths, size * slots * channels
-        )
+        mixed = self._weight.to(nodes.dtype) @ samples.reshape(-1, paths, size * slots * channels)
         legs = gather_rows(mixed, channels, self._outward).reshape(
             -1, paths, size * slots * channels
         )
-        total = (cast(self._every_path, nodes.dtype) @ legs).reshape(-1, size * slots, channels)
+        total = (self._every_path.to(nodes.dtype) @ legs).reshape(-1, size * slots, channels)
         mean = total.transpose(1, 2).reshape(-1, channels * size, slots)
-        return (mean @ cast(self._both.T, nodes.dtype)).reshape(-1, channels, 2 * size * slots)
+        return (mean @ self._both.t().to(nodes.dtype)).reshape(-1, channels, 2 * size * slots)
 
     def _mean_by_pairs(self, nodes: Tensor, pairs: Tensor) -> Tensor:
         channels, size, slots, count = lengths(nodes)[0], self._size, self._slots, self._paths**2
@@ -99,7 +96,7 @@ class Neighbours:
             nodes.reshape(-1, channels, size, 2, slots).sum(3).reshape(-1, channels, size * slots)
         )
         found = cells.gather(2, pairs + torch.tensor([[0]] * channels).to(pairs))
-        weight = cast(self._weight, nodes.dtype).reshape(-1, 1, count, 1)
+        weight = self._weight.to(nodes.dtype).reshape(-1, 1, count, 1)
         terms = found.reshape(-1, channels, count, size * slots) * weight
         mean = sum_terms(terms, [channels], count, [size, slots])
         return torch.cat([mean, mean], -1).reshape(-1, channels, 2 * size * slots)

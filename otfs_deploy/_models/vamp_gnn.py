@@ -10,7 +10,7 @@ from otfs_runtime import ModelSpec
 from otfs_runtime._arrays import Array
 
 from .base import CORRECTIONS, Iteration, UnrolledDetector, bounded_prior
-from .forms import as_nodes, frozen
+from .forms import as_nodes
 from .frame import Frame, frame_mean
 from .gnn import Gnn, as_grid
 from .interference import Interference
@@ -59,7 +59,7 @@ class VampGnn(UnrolledDetector):
 
     def factors(self) -> Tensor:
         """[T, 5]: the damping of mean and deviation, the Onsager scale, and the solver's two."""
-        damping, scales = (3 * self.schedule).split([2, 3], 1)
+        damping, scales = 3 * self.schedule[:, :2], 3 * self.schedule[:, 2:]
         start = scales.new_tensor([1, 0.01, 3])
         return torch.cat([(damping + 1.5).sigmoid(), start * scales.exp()], 1)
 
@@ -92,7 +92,7 @@ class VampGnn(UnrolledDetector):
         else:
             linear = LmmseStage(frame, interference, self.spec.cg_steps, start)
         mean, state = prior_mean, None
-        schedule = effort.schedule if effort else self._each_iteration()
+        schedule = effort.schedule if effort else self.factors()
         for mean_damping, deviation_damping, onsager_scale, floor, unsolved in schedule:
             if least is not None:
                 prior_deviation = torch.maximum(prior_deviation, least)
@@ -160,9 +160,6 @@ class VampGnn(UnrolledDetector):
             return correction, updated
         kept = 0 * updated if state is None else state
         return correction * unsure, updated.where(unsure.flatten(2), kept)
-
-    def _each_iteration(self) -> list[list[Tensor]]:
-        return [[frozen(factor) for factor in row] for row in self.factors()]
 
 
 def _plus(values: Tensor, more: Tensor | None) -> Tensor:

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from otfs_runtime import Link, OtfsError
 from otfs_runtime._detector import scaled_inputs
-from otfs_runtime._model import OUTPUTS, SHIPPED_NAMES, frame_shapes
+from otfs_runtime._model import SHIPPED_NAMES
 
 from .._checkpoint import Checkpoint, SavedRun
 from .._models import build_model
 from .._models.vamp_gnn import VampGnn
+from .._network import run_network
 from .._recipe import Recipe
 from . import losses
 from .calibrate import calibrate
@@ -110,25 +111,8 @@ class NetworkLearner:
         spec = self.frames.model
         given = (batch.y, batch.channel, batch.noise_var, batch.mask, slice(None), batch.prior)
         inputs = scaled_inputs(*given).tensors(spec)
-        try:
-            outputs = self.module(*(torch.tensor(k, device=self._device) for k in inputs.values()))
-        except (TypeError, RuntimeError, IndexError) as error:
-            shapes = ", ".join(f"{name} {list(each.shape)}" for name, each in inputs.items())
-            raise OtfsError(
-                f"model: {self.network}.forward failed on {shapes}, which have the sizes of the "
-                f"recipe's model: {error}"
-            ) from error
-        wanted = [[len(batch.y), *frame_shapes(spec)[name]] for name in OUTPUTS]
-        found = [
-            list(each.shape) if isinstance(each, Tensor) else type(each).__name__
-            for each in (outputs if isinstance(outputs, tuple | list) else [outputs])
-        ]
-        if found != wanted:
-            raise OtfsError(
-                f"model: {self.network}.forward must return llr {wanted[0]} and symbols "
-                f"{wanted[1]} for {spec.modulation}, got {' and '.join(map(str, found))}"
-            )
-        return outputs[0], outputs[1]
+        tensors = {name: torch.tensor(each, device=self._device) for name, each in inputs.items()}
+        return run_network(self.module, tensors, spec)
 
 
 def _on_the_graphs_sizes(recipe: Recipe) -> Recipe:

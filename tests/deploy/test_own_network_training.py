@@ -92,9 +92,9 @@ def with_forward(forward):
     [
         ("vamp-gnn-qpsk", "must be a torch.nn.Module"),
         (nn.Identity(), "no parameters"),
-        (with_forward(lambda self, y: y), r"failed on y \[8, 8, 16, 2\], gains"),
-        (with_forward(lambda self, y, *_: y), r"must return llr \[8, 8, 16, 2\] and symbols"),
-        (with_forward(lambda self, y, *_: (y[..., :1], y)), r"got \[8, 8, 16, 1\]"),
+        (with_forward(lambda self, y: y), r"failed on y \[B, 8, 16, 2\], gains"),
+        (with_forward(lambda self, y, *_: y), r"must return llr \[B, 8, 16, 2\] and symbols"),
+        (with_forward(lambda self, y, *_: (y[..., :1], y)), r"got \[B, 8, 16, 1\]"),
         (with_forward(lambda self, y, *_: (y, y)), "no gradient"),
     ],
 )

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import radio
-from otfs_deploy import export
 from otfs_runtime import Detector, FrameFormat, OtfsError, Receiver, Transmitter, _kernel
+from otfs_runtime._model import SHIPPED
 from otfs_runtime._radio.air.ldpc import LdpcCode
 from support import ROOT
 
@@ -113,9 +113,8 @@ def test_the_loop_saves_frames_with_any_number_of_threads(fading):
     assert verdicts(fading, threads=2) == looped
 
 
-def test_a_graph_decodes_too(fading, tmp_path):
-    export("vamp-gnn-16qam", tmp_path / "rx.onnx", for_receiver=HALF)
-    graph = Detector.load(tmp_path / "rx.onnx", "onnxruntime")
+def test_a_graph_decodes_too(fading):
+    graph = Detector.load(SHIPPED / "receiver/vamp-gnn-16qam.onnx", "onnxruntime")
     assert sum(verdicts(fading, graph)) >= sum(verdicts(fading, refine=0))
 
 
