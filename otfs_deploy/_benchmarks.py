@@ -30,7 +30,7 @@ from otfs_runtime._progress import progress_bar
 from otfs_runtime._radio import load_for
 from otfs_runtime._signal import MAX_ANTENNAS, check_used, tap_link_settings, unused_settings
 
-from ._catalog import engine_of, expand, exported, fingerprint, open_detector, spec_of, split
+from ._catalog import expand, exported, fingerprint, fixed_spec, open_detector, spec_of, split
 from ._extras import has_torch, need_torch
 
 _Grid = tuple[int, int]
@@ -155,7 +155,7 @@ def gpu(model: str, batch: int, seconds: float, seed: int, quiet: bool) -> list[
 
 
 def _fastest_twin(name: str, link: Link) -> str:
-    if engine_of(name):
+    if fixed_spec(name):
         return name
     model = split(name)[0]
     is_same = open_detector(model, link).effort == open_detector(name, link).effort

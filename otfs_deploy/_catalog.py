@@ -13,6 +13,7 @@ from otfs_bench._openvino import openvino_detector
 from otfs_runtime import Detector, Link, ModelSpec, OtfsError, backend_status
 from otfs_runtime._backends import (
     BACKENDS,
+    GRAPH_BACKENDS,
     INTERPRETED,
     NativeBackend,
     open_backend,
@@ -65,6 +66,8 @@ def _backends_for(model: str) -> list[str]:
         return [engine.backend]
     backends = [each.name for each in backend_status() if each.available] + ["torch"] * has_torch()
     spec = spec_of(model)
+    if spec and spec._is_custom:
+        return [each for each in backends if each in GRAPH_BACKENDS]
     is_vamp = model.startswith(_GNN_OFF) if spec is None else spec.family == "vamp-gnn"
     if "native" in backends and is_vamp:
         backends.insert(1, "native" + _FIXED)
@@ -73,9 +76,18 @@ def _backends_for(model: str) -> list[str]:
 
 def engine_of(name: str) -> EngineFile | None:
     """The engine file in a detector's name, if it has one."""
+    return file if isinstance(file := _exported_file(name), EngineFile) else None
+
+
+def fixed_spec(name: str) -> ModelSpec | None:
+    """That of an engine or a custom graph, which cannot be made again for another link."""
+    file = _exported_file(name)
+    return file.spec if file and (isinstance(file, EngineFile) or file.spec._is_custom) else None
+
+
+def _exported_file(name: str) -> ModelFile | EngineFile | None:
     model = Path(split(name)[0])
-    is_exported = model.is_file() and model.suffix != _CHECKPOINT
-    return file if is_exported and isinstance(file := open_model(model), EngineFile) else None
+    return open_model(model) if model.is_file() and model.suffix != _CHECKPOINT else None
 
 
 def spec_of(name: str) -> ModelSpec | None:
@@ -117,9 +129,13 @@ def _open(name: str, wanted: _Wanted, threads: int, _modified: int) -> Detector:
         raise OtfsError(f"detector: {model} runs in NumPy, and takes no back end")
     if model not in NAMES and not Path(model).suffix:
         raise unknown("detector", model, NAMES)
-    if engine := engine_of(model):
-        _check_engine(model, engine.spec, wanted)
-        return Detector.load(model, backend, threads)
+    if spec := fixed_spec(model):
+        _check_fixed(model, spec, wanted)
+        if backend == "openvino":
+            return openvino_detector(open_graph(model), threads)
+        if backend.startswith(("native", "torch")) and not engine_of(model):
+            open_graph(model).check_weights(f"backend {backend}")
+        return Detector(spec, open_backend(backend, open_model(model), spec, threads))
     if backend == "auto" and status_of("native").available:
         backend = "native"
     file = _graph(model, wanted, needs_graph=not backend.startswith(("native", "torch", FUSED)))
@@ -141,13 +157,13 @@ def _open(name: str, wanted: _Wanted, threads: int, _modified: int) -> Detector:
     return Detector(file.spec, open_backend(backend, file, file.spec, threads))
 
 
-def _check_engine(model: str, spec: ModelSpec, wanted: _Wanted) -> None:
-    """An engine cannot be made again for another link, as a model can."""
+def _check_fixed(model: str, spec: ModelSpec, wanted: _Wanted) -> None:
     own = (spec.modulation, f"{spec.delay_bins}x{spec.doppler_bins}", spec.antennas)
     asked = (wanted.modulation, "{}x{}".format(*wanted.grid), wanted.antennas)
     for flag, ours, theirs in zip(("modulation", "grid", "antennas"), own, asked, strict=True):
         if ours != theirs:
-            raise OtfsError(f"detector: {model} is an engine for --{flag} {ours}, not {theirs}")
+            kind = "an engine" if engine_of(model) else "a custom graph"
+            raise OtfsError(f"detector: {model} is {kind} for --{flag} {ours}, not {theirs}")
 
 
 def _read(source: str) -> ModelFile:

@@ -4,9 +4,19 @@ from pathlib import Path
 from typing import Any
 
 from otfs_runtime._backends import Plan
-from otfs_runtime._model import FUSED, OUTPUTS, EngineFile, frame_shapes, open_model, tensor_dtype
+from otfs_runtime._model import (
+    FRAME_FIELDS,
+    FUSED,
+    OUTPUTS,
+    EngineFile,
+    frame_shapes,
+    open_model,
+    tensor_dtype,
+)
 
 from ._extras import need_torch
+
+_OF_ANY_NETWORK = ("family", "precision", *FRAME_FIELDS)
 
 
 def describe(source: str) -> dict[str, Any]:
@@ -20,6 +30,8 @@ def describe(source: str) -> dict[str, Any]:
         return {"kind": "checkpoint"} | checkpoint.model.spec._stored() | training
     model = open_model(source)
     facts = model.spec._stored()
+    if model.spec._is_custom:
+        facts = {key: facts[key] for key in facts if key in _OF_ANY_NETWORK}
     for name, shape in frame_shapes(model.spec).items():
         side = "input" if name not in OUTPUTS else "output"
         facts[f"{side} {name}"] = f"{tensor_dtype(name)} [{', '.join(['B', *map(str, shape)])}]"
@@ -33,14 +45,13 @@ def describe(source: str) -> dict[str, Any]:
             kind, built["built with"] = "fused engine", f"Triton {model.library_version}"
             built["capabilities"] = ", ".join(Plan.parse(model.plan).codes)
         return {"kind": kind} | facts | built | {"batch": f"1 to {model.max_batch}"}
-    sizes = {
-        "shaped for": model.target,
-        "graph nodes": model.operators().total(),
-        "weights": sum(each.size for name, each in model.weights.items() if name != "factors"),
-        "sha256": model.checksum,
-    }
+    facts = {"kind": "ONNX model", "file": model.path, "origin": model.origin} | facts
+    facts |= {"graph nodes": model.operators().total(), "sha256": model.checksum}
+    if model.spec._is_custom:
+        return facts | model.training
+    weights = sum(each.size for name, each in model.weights.items() if name != "factors")
     training = _training(model.training.get("recipe", {}), model.training.get("step"))
-    return {"kind": "ONNX model", "file": model.path} | facts | sizes | training
+    return facts | {"shaped for": model.target, "weights": weights} | training
 
 
 def _training(recipe: dict[str, Any], step: int | None) -> dict[str, str]:

@@ -42,6 +42,7 @@ class _Contender(NamedTuple):
 
 def gpu_table(model: str, batch: int, seconds: float, seed: int, progress: bool) -> Table:
     file = open_graph(model)
+    file.check_weights("bench gpu")
     link, family = working_link(file.spec), file.spec.family
     half = dataclasses.replace(file, spec=dataclasses.replace(file.spec, precision="fp16"))
     cases: dict[str, Callable[[], _Contender]] = {

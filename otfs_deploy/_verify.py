@@ -15,9 +15,10 @@ from otfs_bench._parity import parity as compare_detectors
 from otfs_bench._reference_file import ReferenceFile, saving
 from otfs_bench._report import environment
 from otfs_export import build_engine
-from otfs_runtime import Detector, Link, ModelSpec, OtfsError
+from otfs_runtime import Detector, Link, OtfsError
 from otfs_runtime._backends import (
     BACKENDS,
+    GRAPH_BACKENDS,
     INTERPRETED,
     can_resize,
     check_fused_takes,
@@ -27,12 +28,12 @@ from otfs_runtime._backends import (
 )
 from otfs_runtime._errors import check_number
 from otfs_runtime._files import StrPath, check_output
-from otfs_runtime._model import FUSED, SHIPPED_NAMES, EngineFile, open_graph, open_model
+from otfs_runtime._model import FUSED, SHIPPED_NAMES, EngineFile, ModelFile, open_graph, open_model
 
 from ._extras import has_torch, need_torch
 from ._loopback import loop_back
+from ._reference import REFERENCE, is_its_own_reference, reference_for
 
-_REFERENCE = "onnxruntime"  # where torch is absent
 _FRAMES, _INTERPRETED_FRAMES = 1000, 16
 
 
@@ -56,7 +57,7 @@ def parity(
         reference: a file from `save`, which stands for torch and holds the frames.
         max_differing, max_ber_change, max_llr_error: shares, in place of the precision's own.
         progress: show how far a long run is, on standard error.
-        settings: the other flags of the `parity` command, such as `frames`, `seed` and `save`.
+        settings: the other flags of the `parity` command, such as `frames`, `against` and `save`.
     """
     given = zip(Tolerances._fields, (max_differing, max_ber_change, max_llr_error), strict=True)
     limits = {name: limit for name, limit in given if limit is not None}
@@ -82,6 +83,7 @@ def check_parity(
     snr_db: float | None = None,
     data: StrPath | None = None,
     seed: int = 0,
+    against: StrPath | None = None,
     source: StrPath | None = None,
     save: StrPath | None = None,
     progress: bool = False,
@@ -90,6 +92,8 @@ def check_parity(
 
     Args:
         model: a shipped name, checkpoint, ONNX file or engine.
+        against: an ONNX file or a shipped name, whose results `model` must give. By default that
+            is `model` itself, or its source.
         data: a file of channels, in place of simulated ones.
         source: an engine's ONNX file, if it does not lie beside it.
         save: an `.npz` file for the reference's inputs and outputs; see `check_saved_parity`.
@@ -115,14 +119,16 @@ def check_parity(
                 snr_db=snr_db,
                 data=data,
                 seed=seed,
+                against=against,
                 progress=progress,
             )
-    candidate, opened = Detector.load(model, backend), open_model(model)
+    opened = open_model(model)
+    candidate = Detector._open(backend, opened, opened.spec, 1, None)
     source = _source_of(opened, model, source) if isinstance(opened, EngineFile) else model
     link = working_link(candidate.spec, paths, snr_db, data)
     if frames is None:
         frames = _INTERPRETED_FRAMES if backend == INTERPRETED else _FRAMES
-    return _both_efforts(candidate, source, link, frames, seed, progress, save)
+    return _both_efforts(candidate, source, link, frames, seed, progress, save, against)
 
 
 def _source_of(engine: EngineFile, path: StrPath, given: StrPath | None = None) -> StrPath:
@@ -157,11 +163,12 @@ def _both_efforts(
     seed: int,
     progress: bool,
     save: StrPath | None = None,
+    against: StrPath | None = None,
 ) -> Parity:
     """Fixed effort against the reference, and then any adaptive effort against fixed effort."""
     is_fixed = candidate.effort == "fixed"
     fixed = candidate if is_fixed else Detector.load(source, candidate.backend, effort="fixed")
-    reference = _reference(fixed, source)
+    reference = reference_for(fixed, source, against)
     parts = detect_frames(reference, link, frames, seed, progress)
     if save is not None:
         parts = saving(save, reference.backend, open_graph(source).checksum, parts)
@@ -171,24 +178,6 @@ def _both_efforts(
         return result
     adaptive = compare_detectors(fixed, candidate, link, frames, seed, progress=progress)
     return dataclasses.replace(result, adaptive=adaptive)
-
-
-def _reference(candidate: Detector, source: StrPath) -> Detector:
-    if has_torch():
-        from ._torch_backend import as_detector, from_file
-
-        return as_detector(from_file(open_graph(source)))
-    if candidate.backend == _REFERENCE:
-        raise OtfsError(
-            "backend: without torch, onnxruntime is itself the reference; choose another"
-        )
-    try:
-        return Detector.load(source, _REFERENCE)
-    except OtfsError as error:
-        raise OtfsError(
-            f"parity needs torch or ONNX Runtime as its reference ({error}). Or run `parity --save "
-            "FILE.npz` on a machine that has one, and give that file to `parity --reference` here"
-        ) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,17 +226,19 @@ def check_setup(model: str, folder: Path, frames: int, required: tuple[str, ...]
     for name in BACKENDS:
         if name == INTERPRETED and name not in required:
             yield Step(name, "skipped", f"it is slow; `parity --backend {name}` checks it")
-        elif reason := _why_not(name, open_graph(source).spec):
+        elif reason := _why_not(name, open_graph(source)):
             yield Step(name, "FAILED" if name in required else "skipped", reason)
         else:
             target = engine if name == "tensorrt" and built.outcome == "ok" else source
             yield _try_backend(name, target, source, frames)
 
 
-def _why_not(backend: str, spec: ModelSpec) -> str | None:
+def _why_not(backend: str, model: ModelFile) -> str | None:
     try:
+        if backend not in GRAPH_BACKENDS:
+            model.check_weights(backend)
         if backend == FUSED:
-            check_fused_takes(spec)
+            check_fused_takes(model.spec)
     except OtfsError as error:
         return str(error)
     status = status_of(backend)
@@ -277,7 +268,7 @@ def _try_backend(backend: str, model: StrPath, source: StrPath, frames: int) -> 
             seconds.append(time.perf_counter() - start)
         latency = f"latency {1e3 * np.median(seconds):.3f} ms per frame (median)"
         received = loop_back(detector)
-        if backend == _REFERENCE and not has_torch():
+        if backend == REFERENCE and is_its_own_reference(open_graph(source)):
             return Step(backend, "ok", f"the reference for parity; {received}; {latency}")
         result = _both_efforts(detector, source, link, frames, 0, progress=False)
     except OtfsError as error:

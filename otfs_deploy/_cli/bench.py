@@ -126,13 +126,13 @@ def _runs() -> Any:
 
 
 def _for_engines(settings: dict[str, Any]) -> dict[str, Any]:
-    """`settings`, with the first engine's own values in place of the defaults."""
-    from .._catalog import engine_of
+    """`settings`, with the values of the first engine or custom graph in place of the defaults."""
+    from .._catalog import fixed_spec
 
-    engine = next(filter(None, map(engine_of, settings["detectors"] or ())), None)
-    if engine is None:
+    spec = next(filter(None, map(fixed_spec, settings["detectors"] or ())), None)
+    if spec is None:
         return settings
-    spec, context = engine.spec, click.get_current_context()
+    context = click.get_current_context()
     own = {
         "modulation": spec.modulation,
         "grid": (spec.delay_bins, spec.doppler_bins),

@@ -82,7 +82,10 @@ _engine_options = options.together(
 )
 @format_options
 @guard
-def export(model: str, output: str, engine: bool, for_receiver: bool, **changes: Any) -> None:
+@options.quiet
+def export(
+    model: str, output: str, engine: bool, for_receiver: bool, quiet: bool, **changes: Any
+) -> None:
     """Unroll MODEL, a shipped name or a checkpoint, into one ONNX graph.
 
     With --for-receiver, give the frame format's flags as you give them to `receive`. Without it,
@@ -99,7 +102,7 @@ def export(model: str, output: str, engine: bool, for_receiver: bool, **changes:
         check_writable(engine_path)
     elif building["library"] or building["capabilities"]:
         raise click.UsageError("--library and --capability need --engine")
-    otfs_deploy.export(model, output, **changes)
+    otfs_deploy.export(model, output, progress=not quiet, **changes)
     click.echo(f"wrote {output}, checked against torch")
     if changes["iterations"] or changes["idi_taps"] is not None:
         click.echo(f"these settings change the BER; measure it with: {_ber_command(output)}")
@@ -156,7 +159,8 @@ def build(model: str, output: str | None, **settings: Any) -> None:
 def _build(model: str, output: str | Path, **settings: Any) -> None:
     size = build_engine(model, output, progress=True, **options.given(**settings))
     click.echo(f"wrote {output}: {size}")
-    if settings["library"] != FUSED and open_graph(model).target != "tensorrt":
+    graph = open_graph(model)
+    if settings["library"] != FUSED and graph.target != "tensorrt" and not graph.spec._is_custom:
         click.echo("Note: an export with --target tensorrt makes about half the layers", err=True)
 
 
@@ -182,6 +186,9 @@ def info(model: str | None) -> None:
 )
 @click.option("--paths", type=int, help="Paths in each channel.  [default: 4]")
 @click.option("--snr-db", type=float, help="Es/N0.  [default: 9, 12, 20 or 26, by modulation]")
+@click.option(
+    "--against", metavar="MODEL", help="Take this model as the reference, not MODEL's own."
+)
 @options.data
 @click.option("--source", help="An engine's ONNX file, if it is not beside it.")
 @click.option("--save", metavar="FILE.npz", help="Keep the reference's inputs and outputs.")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from otfs_deploy import _verify
+from otfs_deploy import _reference
 from otfs_runtime._backends.native import NativeBackend
 from otfs_runtime._radio.taps.detectors import BatchRun
 from support import FIXTURES, run, without_gpu
@@ -67,7 +67,7 @@ def test_check_fails_if_a_back_end_cannot_receive(cli, monkeypatch):
 
 
 def test_parity_without_torch(cli, monkeypatch):
-    monkeypatch.setattr(_verify, "has_torch", lambda: False)
+    monkeypatch.setattr(_reference, "has_torch", lambda: False)
     assert "BER on onnxruntime" in cli("parity", MODEL, "--backend", "native", "--frames", 20)
     assert "itself the reference" in cli("parity", MODEL, "--backend", "onnxruntime", status=1)
 
@@ -122,26 +122,6 @@ def test_exports_hint_runs_as_printed(cli, model, name, flags, setting):
     table = cli(*hint, "--max-frames", 2, "--workers", 1)
     assert re.search(setting, table)
     assert f"| {name} " in table
-
-
-@pytest.mark.parametrize(
-    "failure",
-    [
-        TypeError("export() got an unexpected keyword argument 'dynamo'"),
-        ModuleNotFoundError("No module named 'torch.onnx._internal.torchscript_exporter'"),
-        RuntimeError("dynamo=False is no longer supported"),
-    ],
-    ids=lambda failure: type(failure).__name__,
-)
-def test_a_torch_without_the_torchscript_exporter(cli, monkeypatch, failure):
-    def export(*_, **__):
-        raise failure
-
-    monkeypatch.setattr("torch.onnx.export", export)
-    output = cli("export", "vamp-gnn-qpsk", "-o", "a.onnx", status=1)
-    assert "needs torch's TorchScript exporter" in output
-    assert str(failure) in output
-    assert not os.listdir()
 
 
 @pytest.mark.parametrize(

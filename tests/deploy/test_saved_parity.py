@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from graph_forms import GRAPH_FORMS
-from otfs_deploy import _verify
+from otfs_deploy import _reference
 from otfs_export import build_engine
 from otfs_runtime._backends.native import NativeBackend
 from otfs_runtime._model import open_graph
@@ -20,7 +20,7 @@ MODEL = FIXTURES / "v1.onnx"
 
 
 def leave_only_the_runtime(monkeypatch):
-    monkeypatch.setattr(_verify, "has_torch", lambda: False)
+    monkeypatch.setattr(_reference, "has_torch", lambda: False)
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
 
 
