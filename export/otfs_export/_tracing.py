@@ -23,7 +23,7 @@ from ._translations import OWN_TRANSLATIONS
 _OPSET = 18
 _FRAMES = 2  # in the example. torch would take an axis of one entry for a constant.
 _TORCH = str(Path(torch.__file__).parent)
-_STEP = "pkg.torch.onnx.stack_trace"  # where the exporter leaves what `_Steps` has noted
+_STEP = "pkg.torch.onnx.stack_trace"  # where the exporter leaves what `_StepNotes` has noted
 
 
 def trace(module: nn.Module, spec: ModelSpec) -> torch.export.ExportedProgram:
@@ -94,11 +94,11 @@ class _Stepped(nn.Module):
         self.module = module
 
     def forward(self, *tensors: Tensor) -> Any:
-        with torch.fx.traceback.preserve_node_meta(), _Steps():
+        with torch.fx.traceback.preserve_node_meta(), _StepNotes():
             return self.module(*tensors)
 
 
-class _Steps(torch.overrides.TorchFunctionMode):
+class _StepNotes(torch.overrides.TorchFunctionMode):
     """Notes the functions that each operation is called from. torch itself notes only those that
     are named `forward`, and with their files' paths."""
 
