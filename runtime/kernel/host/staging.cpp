@@ -12,7 +12,11 @@ const std::int32_t* read_delays(const Part& part, int size, std::int32_t* out) {
       out, [=](double v) { return v >= 0 && v <= size - 1 && v == static_cast<int>(v); },
       [=](double v) {
         if (v < 0) return "must not be negative, got " + shown(v);
-        if (v != std::floor(v)) return "must be whole samples, got " + shown(v) + "; give taps";
+        if (v != std::floor(v)) {
+          return "must be whole samples, got " + shown(v) +
+                 (v < 1e-3 ? "; they look like seconds, so multiply them by the sample rate"
+                           : "; give taps");
+        }
         return shown(v) + " is too large; with M=" + shown(size) + " the limit is " +
                shown(size - 1) + " samples";
       });
@@ -61,9 +65,9 @@ FrameIo Staging::read(const Model& model, const InstructionSet& set, const Reque
       in.tap_count ? Part("taps", in.taps, frame, values) : Part("gains", in.gains, frame, values);
 
   const double noise_level = std::sqrt(read_noise_var({"noise_var", in.noise_var, frame, 1}));
-  const double floor = 1e-9 * std::max(y.checked_peak(set.peak), noise_level) + 1e-300;
+  const double floor = 1e-9 * std::max(y.checked_peak(set), noise_level) + 1e-300;
   int exponent;
-  std::frexp(std::max(channel.checked_peak(set.peak), floor), &exponent);
+  std::frexp(std::max(channel.checked_peak(set), floor), &exponent);
   const double scale = std::ldexp(1.0, -exponent);  // which rounds nothing
 
   FrameIo io{};
@@ -86,6 +90,7 @@ FrameIo Staging::read(const Model& model, const InstructionSet& set, const Reque
   io.llr = out.llr ? out.llr + frame * each.bits : llr_.data();
   io.symbols = out.symbols ? out.symbols + 2 * frame * each.symbols : symbols_.data();
   io.misfit = out.misfit ? out.misfit + frame : nullptr;
+  io.has_symbols = request.has_symbols;
   return io;
 }
 
