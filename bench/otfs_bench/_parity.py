@@ -20,7 +20,7 @@ from ._data_link import data_links
 from ._report import Row
 
 # The SNRs at which each modulation's BER is a few in a thousand on the paper's channel.
-WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "bpsk": 9.0}
+WORKING_SNR_DB = {"qpsk": 12.0, "16qam": 20.0, "64qam": 26.0, "256qam": 32.0, "bpsk": 9.0}
 
 
 class Tolerances(NamedTuple):

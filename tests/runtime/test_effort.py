@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from otfs_bench import baseline, parity
-from otfs_runtime import Channel, Detector, Frames, Link, OtfsError, Qam
+from otfs_runtime import Channel, Detector, Frames, Link, OtfsError, Qam, TapChannel
 from otfs_runtime._arrays import complex_normal
 from otfs_runtime._backends import NativeBackend
 from otfs_runtime._detector import scaled_inputs
 from otfs_runtime._model import open_graph
 from otfs_runtime._signal import gaussian_prior
 from support import INSTRUCTION_SETS, assert_same, detect, errors
+from workspaces import random_style, simulate
 
 
 def load(link, effort=None):
@@ -105,10 +106,11 @@ def test_no_more_errors_than_fixed_effort_and_ep(case, with_prior):
         Link(modulation="qpsk", snr_db=9),
         Link(modulation="bpsk", snr_db=5),
         Link(modulation="64qam", snr_db=24),
+        Link(modulation="256qam", snr_db=30),
         Link(profile="eva", guard="slot-cp", snr_db=16),
         Link(antennas=2, snr_db=12),
     ],
-    ids=["p4", "p8", "qpsk", "bpsk", "64qam", "eva", "antennas"],
+    ids=["p4", "p8", "qpsk", "bpsk", "64qam", "256qam", "eva", "antennas"],
 )
 def test_as_good_as_fixed_effort(link):
     frames = link.simulate(300, 4)
@@ -215,3 +217,15 @@ def test_large_llrs_claim_about_the_errors_that_they_have(link):
     llr = detect(load(link), frames).llr * (1 - 2.0 * frames.bits)
     large = llr[(abs(llr) > 5) & (abs(llr) < 8)]
     assert 1 / 1.5 < (large < 0).sum() / (1 / (1 + np.exp(abs(large)))).sum() < 1.3
+
+
+def test_a_frame_on_which_the_bold_schedule_diverges_is_mended():
+    """Its 64 taps hold delays between samples. It had 821 errors, with an even residual."""
+    rng = np.random.default_rng(110)
+    frame = simulate(style := random_style(rng), rng)
+    given = (frame.y[:, 0], TapChannel(frame.taps[:, 0], frame.wrap), 10 ** (-style.snr_db / 10))
+    fixed, adaptive = (
+        (Detector.load(effort=effort).detect(*given, mask=frame.mask).bits != frame.bits).sum()
+        for effort in ("fixed", "adaptive")
+    )
+    assert 0 < adaptive <= 1.1 * fixed < 100

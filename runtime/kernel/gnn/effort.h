@@ -21,14 +21,16 @@ namespace {
 constexpr float kUsualBits = 4096;
 // A frame has settled if it expects few errors, or if few decisions flip for each one that it
 // expects. A longer schedule moves more slowly, so those flips are shared among its iterations.
-constexpr float kFewErrors = 0.15f, kFlipsPerErrorInAll = 1.2f, kFlipsShare64Qam = 0.6f;
+constexpr float kFewErrors = 0.15f, kFlipsPerErrorInAll = 1.2f, kDenseFlipsShare = 0.6f;
+
+enum class Pace { kUsual, kAsTrained, kThorough };
 
 struct Step {
   float mean_damping, deviation_damping, onsager_scale;
   SolveSettings solver;
 };
 
-// An iteration's row of the model's schedule, as it is for taps. 64-QAM `is_dense`.
+// An iteration's row of the model's schedule, as it is for taps. From 64-QAM up, it `is_dense`.
 constexpr Step adapted(Step step, bool is_first, bool is_dense) {
   step.deviation_damping += (1 - step.deviation_damping) * (is_first ? -0.6f : 0.35f);
   step.onsager_scale *= is_first ? 1.1f : 1.035f;
@@ -43,8 +45,10 @@ constexpr Step adapted(Step step, bool is_first, bool is_dense) {
 
 // A matrix's solves lack the opening step, and cost little beside its preparation, so they go
 // further. A frame goes on while a stream's variance falls below kStandstill times the last one.
-constexpr int kMatrixSteps = 16;
 constexpr float kMatrixTolerance = 1e-3f, kStandstill = 0.95f;
+// With 256-QAM, solves that go far past the trained ones lead a frame into errors that fit it.
+constexpr int matrix_steps(int levels) { return levels == 16 ? 12 : 16; }
+constexpr float matrix_unsolved_scale(int levels) { return levels == 16 ? 3 : 1; }
 
 // A frame is stuck if its residual is above the noise, and gathered at a few nodes. A wrong channel
 // or noise variance raises it everywhere, and more effort would not mend that.
@@ -73,7 +77,7 @@ constexpr float kHardFrameLlr = 7;
 // Nodes that the GNN skips have LLRs that are too bold. But a frame that settles early in the long
 // schedule of 64-QAM has LLRs that are too modest.
 constexpr float extra_stretch(int levels) {
-  return levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
+  return levels == 16 ? 0.04f : levels == 8 ? 0.08f : levels == 4 ? -0.1f : -0.04f;
 }
 
 // Which nodes the GNN may skip. `errors` are those expected before it, for kUsualBits.

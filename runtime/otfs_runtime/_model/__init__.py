@@ -17,7 +17,7 @@ from .loading import open_graph, open_model
 from .locating import MAX_MODEL_BYTES, SHIPPED_NAMES, locate
 from .model_file import SHIPPED, TARGETS, ModelFile, model_metadata
 from .onnx_graph import graph_name
-from .spec import FAMILIES, FRAME_FIELDS, IDI_MODES, PRECISIONS, ModelSpec
+from .spec import FAMILIES, FRAME_FIELDS, IDI_MODES, PRECISIONS, VAMP_MODULATIONS, ModelSpec
 
 __all__ = [
     "FAMILIES",
@@ -31,6 +31,7 @@ __all__ = [
     "SHIPPED",
     "SHIPPED_NAMES",
     "TARGETS",
+    "VAMP_MODULATIONS",
     "Abilities",
     "Backend",
     "DenseTaps",

@@ -19,6 +19,7 @@ from .._signal import (
 
 FAMILIES = ("vamp-gnn", "amp-gnn")
 CUSTOM = "custom"  # in place of a family: a network of which only the graph is known
+VAMP_MODULATIONS = {"bpsk": "BPSK", "256qam": "256-QAM"}  # which amp-gnn does not take
 IDI_MODES = ("learned", "ignored", "exact")
 PRECISIONS = ("fp32", "fp16")
 
@@ -37,7 +38,7 @@ class ModelSpec:
     Attributes:
         family: "vamp-gnn" or "amp-gnn". A network of your own, and a graph that another tool wrote
             or changed, are "custom". The fields from `iterations` to `amp` do not apply to those.
-        modulation: "bpsk", "qpsk", "16qam" or "64qam".
+        modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam".
         delay_bins, doppler_bins: the grid, M and N. The weights do not depend on it.
         max_paths: the most paths that a channel may have. The weights do not depend on it.
         iterations: outer iterations, T.
@@ -117,8 +118,8 @@ class ModelSpec:
             raise OtfsError("wrap: paths wrap around the frame; give max_taps for a graph of taps")
         if self.antennas > 1:
             self._check_takes("several antennas")
-        if self.modulation == "bpsk":
-            self._check_takes("BPSK")
+        if self.modulation in VAMP_MODULATIONS:
+            self._check_takes(VAMP_MODULATIONS[self.modulation])
         if self.prior:
             self._check_takes("a prior")
         if self.max_taps is not None:
@@ -177,6 +178,8 @@ class ModelSpec:
     @property
     def _format_version(self) -> int:
         """The oldest version of the stored formats that can hold this spec."""
+        if self.modulation == "256qam":
+            return 3
         is_new = self.modulation == "bpsk" or self._stored().keys() & _SINCE_VERSION_2.keys()
         return 2 if is_new else 1
 
