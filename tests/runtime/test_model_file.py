@@ -40,9 +40,9 @@ def test_version_1_still_gives_its_outputs(backend):
 
 def test_a_newer_version_says_to_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(ModelSpec, "_format_version", 3)
+        patch.setattr(ModelSpec, "_format_version", 4)
         resealed(lambda model: None, tmp_path / "new.onnx")
-    with pytest.raises(OtfsError, match=r"format version 3.*upgrade"):
+    with pytest.raises(OtfsError, match=r"format version 4.*upgrade"):
         Detector.load(tmp_path / "new.onnx")
 
 
