@@ -9,7 +9,7 @@ from otfs_runtime import ModelSpec
 from otfs_runtime._arrays import Array
 
 from .base import CORRECTIONS, Iteration, UnrolledDetector, bounded_prior
-from .forms import as_nodes, frozen
+from .forms import as_nodes
 from .frame import Frame, frame_mean
 from .gnn import Gnn, as_grid
 from .interference import Interference
@@ -36,7 +36,7 @@ class VampGnn(UnrolledDetector):
 
     def factors(self) -> Tensor:
         """[T, 5]: the damping of mean and deviation, the Onsager scale, and the solver's two."""
-        damping, scales = (3 * self.schedule).split([2, 3], 1)
+        damping, scales = 3 * self.schedule[:, :2], 3 * self.schedule[:, 2:]
         start = scales.new_tensor([1, 0.01, 3])
         return torch.cat([(damping + 1.5).sigmoid(), start * scales.exp()], 1)
 
@@ -66,13 +66,7 @@ class VampGnn(UnrolledDetector):
         start = None if known is None else prior_mean
         linear = LmmseStage(frame, interference, self.spec.cg_steps, start)
         mean, state = prior_mean, None
-        for (
-            mean_damping,
-            deviation_damping,
-            onsager_scale,
-            floor,
-            unsolved,
-        ) in self._each_iteration():
+        for mean_damping, deviation_damping, onsager_scale, floor, unsolved in self.factors():
             if least is not None:
                 prior_deviation = torch.maximum(prior_deviation, least)
             estimate, r_var = linear.estimate(
@@ -123,9 +117,6 @@ class VampGnn(UnrolledDetector):
         """The squared distance to the nearest level. The sent level is no nearer, so its mean is
         a floor under the error variance that holds whatever the solve or the noise has done."""
         return self.squared_distances(estimate).amin(level_axis(), keepdim=True)
-
-    def _each_iteration(self) -> list[list[Tensor]]:
-        return [[frozen(factor) for factor in row] for row in self.factors()]
 
 
 def _plus(values: Tensor, more: Tensor | None) -> Tensor:

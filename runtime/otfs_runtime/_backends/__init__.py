@@ -4,6 +4,7 @@ from .choice import (
     BACKENDS,
     EFFORTS,
     GPU_BACKENDS,
+    GRAPH_BACKENDS,
     INTERPRETED,
     MAX_THREADS,
     BackendStatus,
@@ -28,6 +29,7 @@ from .native import (
     kernel,
     usual_effort,
 )
+from .onnxruntime import load_plain
 from .ort_package import require_onnxruntime
 from .tensorrt.build import DEFAULT_MAX_BATCH, EngineSize, build
 from .tensorrt.library import LIBRARIES, find_library
@@ -39,6 +41,7 @@ __all__ = [
     "DEFAULT_MAX_BATCH",
     "EFFORTS",
     "GPU_BACKENDS",
+    "GRAPH_BACKENDS",
     "INTERPRETED",
     "LIBRARIES",
     "MAX_THREADS",
@@ -60,6 +63,7 @@ __all__ = [
     "for_kernel",
     "has_kernel",
     "kernel",
+    "load_plain",
     "open_backend",
     "require_onnxruntime",
     "status_of",
