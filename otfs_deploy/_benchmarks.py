@@ -24,11 +24,20 @@ from otfs_bench._report import Row
 from otfs_bench._stages import published_stage_rows, stage_row
 from otfs_bench._sweep import ber_table, open_for
 from otfs_runtime import FrameFormat, Link, OtfsError
-from otfs_runtime._backends import find_library
-from otfs_runtime._model import FAMILIES, SHIPPED_NAMES, VAMP_MODULATIONS, open_graph, open_model
-from otfs_runtime._progress import progress_bar
-from otfs_runtime._radio import load_for
-from otfs_runtime._signal import MAX_ANTENNAS, check_used, tap_link_settings, unused_settings
+from otfs_runtime.internal import (
+    FAMILIES,
+    MAX_ANTENNAS,
+    SHIPPED_NAMES,
+    VAMP_MODULATIONS,
+    check_used,
+    find_library,
+    load_for,
+    open_graph,
+    open_model,
+    progress_bar,
+    tap_link_settings,
+    unused_settings,
+)
 
 from ._catalog import expand, exported, fingerprint, fixed_spec, open_detector, spec_of, split
 from ._extras import has_torch, need_torch

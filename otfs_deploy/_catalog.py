@@ -11,17 +11,23 @@ from typing import NamedTuple
 from otfs_bench._baselines import BASELINES, ONLY_BY_NAME, baseline
 from otfs_bench._openvino import openvino_detector
 from otfs_runtime import Detector, Link, ModelSpec, OtfsError, backend_status
-from otfs_runtime._backends import (
+from otfs_runtime.internal import (
     BACKENDS,
+    FAMILIES,
+    FUSED,
     GRAPH_BACKENDS,
     INTERPRETED,
+    EngineFile,
+    ModelFile,
     NativeBackend,
+    check_choice,
     open_backend,
+    open_graph,
+    open_model,
     status_of,
+    unknown,
     usual_effort,
 )
-from otfs_runtime._errors import check_choice, unknown
-from otfs_runtime._model import FAMILIES, FUSED, EngineFile, ModelFile, open_graph, open_model
 
 from ._extras import has_torch, need_torch
 from ._shipped import LEARNED_BASELINES

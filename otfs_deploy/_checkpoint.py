@@ -10,9 +10,13 @@ import safetensors.torch
 from torch import Tensor, nn
 
 from otfs_runtime import OtfsError
-from otfs_runtime._errors import check_version
-from otfs_runtime._files import StrPath, read_limited, write_atomically
-from otfs_runtime._model import MAX_MODEL_BYTES
+from otfs_runtime.internal import (
+    MAX_MODEL_BYTES,
+    StrPath,
+    check_version,
+    read_limited,
+    write_atomically,
+)
 
 from ._models import UnrolledDetector, build_model
 from ._recipe import Recipe

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from otfs_runtime._backends import Plan
-from otfs_runtime._model import (
+from otfs_runtime.internal import (
     FRAME_FIELDS,
     FUSED,
     OUTPUTS,
     EngineFile,
+    Plan,
     frame_shapes,
     open_model,
     tensor_dtype,

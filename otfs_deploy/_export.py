@@ -9,10 +9,15 @@ from torch import Tensor, nn
 
 from otfs_export import export_onnx
 from otfs_runtime import FrameFormat, ModelSpec, OtfsError
-from otfs_runtime._errors import check_choice
-from otfs_runtime._files import StrPath, check_output
-from otfs_runtime._model import PRECISIONS, TARGETS
-from otfs_runtime._radio import check_format, receiver_spec
+from otfs_runtime.internal import (
+    PRECISIONS,
+    TARGETS,
+    StrPath,
+    check_choice,
+    check_format,
+    check_output,
+    receiver_spec,
+)
 
 from ._checkpoint import Checkpoint
 from ._models import UnrolledDetector

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from otfs_runtime._errors import require
+from otfs_runtime.internal import require
 
 _MODULES = ("torch", "safetensors")
 

@@ -18,9 +18,15 @@ from otfs_bench._kernels import inputs_of
 from otfs_bench._parity import working_link
 from otfs_bench._report import Row
 from otfs_runtime import Detector, Link, OtfsError
-from otfs_runtime._backends import open_backend, status_of
-from otfs_runtime._model import FUSED, ModelFile, batch_for, open_graph
-from otfs_runtime._progress import tracked
+from otfs_runtime.internal import (
+    FUSED,
+    ModelFile,
+    batch_for,
+    open_backend,
+    open_graph,
+    status_of,
+    tracked,
+)
 
 from ._catalog import exported
 from ._torch_backend import TorchBackend, from_file, traced

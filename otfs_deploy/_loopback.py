@@ -3,8 +3,7 @@
 import numpy as np
 
 from otfs_runtime import Detector, FrameFormat, OtfsError, Receiver, Transmitter
-from otfs_runtime._arrays import complex_normal
-from otfs_runtime._backends import has_kernel
+from otfs_runtime.internal import complex_normal, has_kernel
 
 _FRAMES, _SNR_DB, _OFFSET_HZ, _LEAD = 12, 35, 5e3, 400
 _MOST_BER = 1e-3  # on this easy channel even a linear detector makes no error

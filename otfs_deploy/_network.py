@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec, OtfsError
-from otfs_runtime._model import OUTPUTS, frame_shapes, input_shapes
+from otfs_runtime.internal import OUTPUTS, frame_shapes, input_shapes
 
 
 def run_network(

@@ -7,8 +7,17 @@ from itertools import product
 from typing import Any
 
 from otfs_runtime import Link, ModelSpec, OtfsError
-from otfs_runtime._errors import check_choice, check_count, check_keys, check_number
-from otfs_runtime._signal import FADING_PROFILES, LINK_GUARDS, MAX_PATHS, PROFILES, check_grid
+from otfs_runtime.internal import (
+    FADING_PROFILES,
+    LINK_GUARDS,
+    MAX_PATHS,
+    PROFILES,
+    check_choice,
+    check_count,
+    check_grid,
+    check_keys,
+    check_number,
+)
 
 LOSSES = ("cross-entropy", "l2")
 # Stored recipes leave these out at their defaults, so that such files keep an older format version.

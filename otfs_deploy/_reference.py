@@ -1,9 +1,14 @@
 """What parity compares a back end with."""
 
 from otfs_runtime import Detector, ModelSpec, OtfsError
-from otfs_runtime._backends import load_plain
-from otfs_runtime._files import StrPath
-from otfs_runtime._model import ModelFile, frame_shapes, graph_name, open_graph
+from otfs_runtime.internal import (
+    ModelFile,
+    StrPath,
+    frame_shapes,
+    graph_name,
+    load_plain,
+    open_graph,
+)
 
 from ._extras import has_torch
 

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from otfs_runtime._files import StrPath
-from otfs_runtime._model import locate
+from otfs_runtime.internal import StrPath, locate
 
 FOLDER = Path(__file__).with_name("shipped")
 LEARNED_BASELINES = ("gnn", "amp-gnn-paper", "amp-gnn-v1", "amp-gnn-v2")

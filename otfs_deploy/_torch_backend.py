@@ -7,16 +7,16 @@ from typing import Any
 import torch
 
 from otfs_runtime import Detector, ModelSpec, OtfsError
-from otfs_runtime._arrays import Array
-from otfs_runtime._backends import MAX_THREADS
-from otfs_runtime._errors import check_count
-from otfs_runtime._model import (
+from otfs_runtime.internal import (
+    MAX_THREADS,
+    Array,
     Inputs,
     ModelFile,
     abilities_of_graph,
     abilities_of_weights,
     as_pairs,
     batch_for,
+    check_count,
 )
 
 from ._models import UnrolledDetector, build_model

@@ -16,19 +16,25 @@ from otfs_bench._reference_file import ReferenceFile, saving
 from otfs_bench._report import environment
 from otfs_export import build_engine
 from otfs_runtime import Detector, Link, OtfsError
-from otfs_runtime._backends import (
+from otfs_runtime.internal import (
     BACKENDS,
+    FUSED,
     GRAPH_BACKENDS,
     INTERPRETED,
+    SHIPPED_NAMES,
+    EngineFile,
+    ModelFile,
+    StrPath,
     can_resize,
     check_fused_takes,
+    check_number,
+    check_output,
     find_library,
+    open_graph,
+    open_model,
     status_of,
     usual_effort,
 )
-from otfs_runtime._errors import check_number
-from otfs_runtime._files import StrPath, check_output
-from otfs_runtime._model import FUSED, SHIPPED_NAMES, EngineFile, ModelFile, open_graph, open_model
 
 from ._extras import has_torch, need_torch
 from ._loopback import loop_back

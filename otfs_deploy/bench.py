@@ -15,7 +15,7 @@ import click
 
 from otfs_bench import Report
 from otfs_runtime import OtfsError
-from otfs_runtime._errors import check_choice
+from otfs_runtime.internal import check_choice
 
 from ._cli import bench as _commands
 from ._cli.clobbering import check_apart

@@ -1,7 +1,7 @@
 """The tables of times and operation counts."""
 
 from otfs_bench._report import Row
-from otfs_runtime._backends import COUNTS, STAGES
+from otfs_runtime.internal import COUNTS, STAGES
 
 from .tables import Drawer, Read, detector, grid, markdown, number, one, pivot, where
 

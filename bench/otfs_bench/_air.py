@@ -3,9 +3,7 @@
 import numpy as np
 
 from otfs_runtime import Channel, Detector, FrameFormat, Link, ReceivedFrame, Transmitter, to_grid
-from otfs_runtime._arrays import Array
-from otfs_runtime._progress import progress_bar, tracked
-from otfs_runtime._radio import simulate_bursts
+from otfs_runtime.internal import Array, progress_bar, simulate_bursts, tracked
 
 _CARRIER_OFFSET = 7000.0
 

@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from otfs_runtime import FrameFormat, Link, Receiver, Transmitter
-from otfs_runtime._arrays import Array, complex_normal
-from otfs_runtime._progress import tracked
+from otfs_runtime.internal import Array, complex_normal, tracked
 
 from ._air import SimulatedAir
 from ._report import Row, Table

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from otfs_runtime import Link
-from otfs_runtime._errors import check_count
+from otfs_runtime.internal import check_count
 
 from ._report import Row
 from ._sweep import ChunkDetector, chunk_frames

@@ -9,12 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from otfs_runtime import Channel, OtfsError, TapChannel
-from otfs_runtime._arrays import Array, finite
-from otfs_runtime._errors import check_choice, check_count, check_number
-from otfs_runtime._files import StrPath
-from otfs_runtime._io import Variables
-from otfs_runtime._signal import MAX_ANTENNAS, MAX_PATHS, WRAPS, AnyChannel, Guard, as_grid
+from otfs_runtime import Channel, Guard, OtfsError, TapChannel
+from otfs_runtime.internal import (
+    MAX_ANTENNAS,
+    MAX_PATHS,
+    WRAPS,
+    AnyChannel,
+    Array,
+    StrPath,
+    Variables,
+    as_grid,
+    check_choice,
+    check_count,
+    check_number,
+    finite,
+)
 
 Grid = tuple[int, int]
 

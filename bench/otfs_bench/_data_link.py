@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from otfs_runtime import Channel, Link, OtfsError, TapChannel
-from otfs_runtime._files import StrPath
-from otfs_runtime._signal import AnyChannel
+from otfs_runtime.internal import AnyChannel, StrPath
 
 from ._channel_file import ChannelFile, Grid, read_channels
 

@@ -3,9 +3,14 @@
 import math
 from collections.abc import Mapping
 
-from otfs_runtime._backends import DEFAULT_MAX_BATCH, build, find_library
-from otfs_runtime._model import ModelFile, frame_shapes
-from otfs_runtime._progress import tracked
+from otfs_runtime.internal import (
+    DEFAULT_MAX_BATCH,
+    ModelFile,
+    build,
+    find_library,
+    frame_shapes,
+    tracked,
+)
 
 from ._flops import graph_counts
 from ._report import Row, Table

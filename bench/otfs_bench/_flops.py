@@ -11,10 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from otfs_runtime import Channel, Link, ModelSpec, Qam, TapChannel
-from otfs_runtime._backends import require_onnxruntime
-from otfs_runtime._model import ModelFile, input_shapes, tensor_dtype
-from otfs_runtime._progress import tracked
-from otfs_runtime._signal import AnyChannel
+from otfs_runtime.internal import (
+    AnyChannel,
+    ModelFile,
+    input_shapes,
+    require_onnxruntime,
+    tensor_dtype,
+    tracked,
+)
 
 from . import _published
 from ._baselines import PAPER_IDI_TAPS

@@ -3,7 +3,7 @@
 import numpy as np
 
 from otfs_runtime import FileDetection, OtfsError, Qam
-from otfs_runtime._files import StrPath, atomic_path
+from otfs_runtime.internal import StrPath, atomic_path
 
 from ._plots import check_plot
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from otfs_runtime import OtfsError
-from otfs_runtime._files import StrPath
+from otfs_runtime.internal import StrPath
 
 from ._latency import SETTINGS
 from ._report import Report, Row, Table

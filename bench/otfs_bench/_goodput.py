@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from otfs_runtime import FrameFormat, Link, Receiver
-from otfs_runtime._progress import tracked
+from otfs_runtime.internal import tracked
 
 from ._air import SimulatedAir
 from ._report import Row, Table

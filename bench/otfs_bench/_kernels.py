@@ -5,12 +5,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from otfs_runtime import Channel, Link
-from otfs_runtime._arrays import Array
-from otfs_runtime._backends import count_instructions
-from otfs_runtime._detector import scaled_inputs
-from otfs_runtime._model import PRECISIONS, Inputs, ModelFile, ModelSpec
-from otfs_runtime._progress import tracked
+from otfs_runtime import Channel, Link, ModelSpec
+from otfs_runtime.internal import (
+    PRECISIONS,
+    Array,
+    Inputs,
+    ModelFile,
+    count_instructions,
+    scaled_inputs,
+    tracked,
+)
 
 from ._parity import working_link
 from ._report import Row, Table

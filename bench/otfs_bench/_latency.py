@@ -12,8 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from otfs_runtime import Detector, Frames, Link
-from otfs_runtime._errors import check_count, check_number, require
-from otfs_runtime._progress import tracked
+from otfs_runtime.internal import check_count, check_number, require, tracked
 
 from ._data_link import DataLink
 from ._report import Row, Table

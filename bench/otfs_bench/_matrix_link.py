@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 
 from otfs_runtime import Link, OtfsError, Qam, to_samples
-from otfs_runtime._arrays import Array
-from otfs_runtime._errors import check_choice, check_count
-from otfs_runtime._signal import MAX_STREAMS, AnyChannel, Taps, Waveform
+from otfs_runtime.internal import (
+    MAX_STREAMS,
+    AnyChannel,
+    Array,
+    Taps,
+    Waveform,
+    check_choice,
+    check_count,
+)
 
 WAVEFORMS = ("otfs", "otsm", "afdm")
 

@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 
 from otfs_runtime import detect_matrix
-from otfs_runtime._arrays import Array
-from otfs_runtime._errors import require
-from otfs_runtime._progress import tracked
+from otfs_runtime.internal import Array, require, tracked
 
 from ._latency import peak_mb
 from ._matrix_link import MatrixLink, StreamFrame

@@ -5,8 +5,7 @@ import sys
 from typing import Any
 
 from otfs_runtime import Detector, OtfsError
-from otfs_runtime._arrays import Array
-from otfs_runtime._model import Inputs, ModelFile, as_pairs, input_shapes
+from otfs_runtime.internal import Array, Inputs, ModelFile, as_pairs, input_shapes
 
 
 class _OpenVinoBackend:

@@ -9,12 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_runtime import Detector, Link, ModelSpec, OtfsError
-from otfs_runtime._arrays import Array
-from otfs_runtime._errors import check_count
-from otfs_runtime._files import StrPath
-from otfs_runtime._model import batch_for
-from otfs_runtime._progress import progress_bar
-from otfs_runtime._signal import AnyChannel, gaussian_prior, tap_link_settings
+from otfs_runtime.internal import (
+    AnyChannel,
+    Array,
+    StrPath,
+    batch_for,
+    check_count,
+    gaussian_prior,
+    progress_bar,
+    tap_link_settings,
+)
 
 from ._data_link import data_links
 from ._report import Row

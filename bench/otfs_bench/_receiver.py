@@ -16,8 +16,7 @@ from otfs_runtime import (
     Link,
     Receiver,
 )
-from otfs_runtime._progress import tracked
-from otfs_runtime._radio import load_for
+from otfs_runtime.internal import load_for, tracked
 
 from ._air import SimulatedAir
 from ._awkward import awkward_table

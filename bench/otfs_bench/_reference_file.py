@@ -8,9 +8,7 @@ from collections.abc import Generator, Iterable, Iterator
 import numpy as np
 
 from otfs_runtime import Channel, OtfsError, TapChannel
-from otfs_runtime._arrays import Array
-from otfs_runtime._errors import check_version
-from otfs_runtime._files import StrPath, atomic_path
+from otfs_runtime.internal import Array, StrPath, atomic_path, check_version
 
 from ._parity import Compared
 

@@ -3,8 +3,7 @@
 import dataclasses
 
 from otfs_runtime import Detector, Link, refine
-from otfs_runtime._progress import tracked
-from otfs_runtime._radio import DEFAULT_PASSES
+from otfs_runtime.internal import DEFAULT_PASSES, tracked
 
 from ._report import Row, Table
 

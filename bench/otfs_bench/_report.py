@@ -14,8 +14,7 @@ from typing import Any
 from tabulate import tabulate
 
 from otfs_runtime import OtfsError
-from otfs_runtime._errors import check_keys, check_version
-from otfs_runtime._files import StrPath, read_limited, write_atomically
+from otfs_runtime.internal import StrPath, check_keys, check_version, read_limited, write_atomically
 
 from ._fields import OBJECT, TEXT, WHOLE, check_fields
 

@@ -5,9 +5,7 @@ import time
 import numpy as np
 
 from otfs_runtime import Detector, Link
-from otfs_runtime._backends import COUNTS, STAGES, NativeBackend, kernel
-from otfs_runtime._detector import scaled_inputs
-from otfs_runtime._model import batch_for
+from otfs_runtime.internal import COUNTS, STAGES, NativeBackend, batch_for, kernel, scaled_inputs
 
 from . import _published
 from ._flops import kernel_multiply_adds, mean_distinct_delays

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from otfs_runtime import FrameFormat, Qam, ReceivedFrame
-from otfs_runtime._arrays import Array
-from otfs_runtime._files import StrPath, atomic_path
+from otfs_runtime.internal import Array, StrPath, atomic_path
 
 from ._plots import check_plot
 

@@ -16,10 +16,16 @@ from typing import Any
 import numpy as np
 
 from otfs_runtime import Detector, Frames, Link, OtfsError, Qam
-from otfs_runtime._arrays import Array
-from otfs_runtime._errors import check_count, check_version, require
-from otfs_runtime._files import StrPath, check_writable, write_atomically
-from otfs_runtime._progress import progress_bar
+from otfs_runtime.internal import (
+    Array,
+    StrPath,
+    check_count,
+    check_version,
+    check_writable,
+    progress_bar,
+    require,
+    write_atomically,
+)
 
 from ._baselines.bound import GenieDetector
 from ._baselines.streams import stream_detector

@@ -4,7 +4,7 @@ from dataclasses import astuple, dataclass
 
 from scipy.special import gammaincinv
 
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from ._report import Row
 

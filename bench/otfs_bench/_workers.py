@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from otfs_runtime import OtfsError
-from otfs_runtime._errors import check_count, require
+from otfs_runtime.internal import check_count, require
 
 _POLL_SECONDS, _PATIENCE_SECONDS = 2.0, 30.0
 _RESUME = "run the same command again to resume"

@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 
 from otfs_runtime import OtfsError
-from otfs_runtime._backends import (
+from otfs_runtime.internal import (
     DEFAULT_MAX_BATCH,
+    FUSED,
     LIBRARIES,
     EngineSize,
     KernelSize,
+    StrPath,
     build,
     build_fused,
+    check_choice,
+    check_output,
     find_library,
+    open_graph,
     triton_version,
+    write_atomically,
 )
-from otfs_runtime._errors import check_choice
-from otfs_runtime._files import StrPath, check_output, write_atomically
-from otfs_runtime._model import FUSED, open_graph
 
 BUILDERS = (*LIBRARIES, FUSED)
 

@@ -4,12 +4,16 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from otfs_runtime import Detector
-from otfs_runtime._arrays import Array
-from otfs_runtime._backends import require_onnxruntime
-from otfs_runtime._errors import require
-from otfs_runtime._files import StrPath, atomic_path
-from otfs_runtime._model import TARGETS, model_metadata
-from otfs_runtime._progress import progress_bar
+from otfs_runtime.internal import (
+    TARGETS,
+    Array,
+    StrPath,
+    atomic_path,
+    model_metadata,
+    progress_bar,
+    require,
+    require_onnxruntime,
+)
 
 from ._verify import verify
 

@@ -7,7 +7,7 @@ from onnxscript import optimizer, rewriter
 from onnxscript.rewriter.rules.common import reshape_reshape_rule
 
 from otfs_runtime import ModelSpec
-from otfs_runtime._model import frame_shapes, graph_name
+from otfs_runtime.internal import frame_shapes, graph_name
 
 from ._products import match_axes
 from ._tracing import step_of

@@ -16,7 +16,7 @@ import torch.fx.traceback
 from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec, OtfsError
-from otfs_runtime._model import OUTPUTS, input_shapes, tensor_dtype
+from otfs_runtime.internal import OUTPUTS, input_shapes, tensor_dtype
 
 from ._translations import OWN_TRANSLATIONS
 

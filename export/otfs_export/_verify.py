@@ -3,8 +3,7 @@
 import numpy as np
 
 from otfs_runtime import Channel, Detector, ModelSpec, OtfsError, Qam, TapChannel
-from otfs_runtime._arrays import complex_normal
-from otfs_runtime._signal import AnyChannel, gaussian_prior
+from otfs_runtime.internal import AnyChannel, complex_normal, gaussian_prior
 
 _FRAMES = 3
 _TINY = 1e-30  # for a network with an output that is all zeros

@@ -8,8 +8,7 @@ from typing import Any
 import click
 
 from otfs_runtime import OtfsError
-from otfs_runtime._files import check_writable
-from otfs_runtime._io import unwinding_on_signals
+from otfs_runtime.internal import check_writable, unwinding_on_signals
 
 from . import bench, detect, models, receive, simulate, train, transmit
 from .clobbering import check_apart

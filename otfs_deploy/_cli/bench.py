@@ -9,8 +9,7 @@ import click
 from click.core import ParameterSource
 
 from otfs_runtime import OtfsError
-from otfs_runtime._files import check_output
-from otfs_runtime._signal import MAX_STREAMS, PROFILES, WRAPS
+from otfs_runtime.internal import MAX_STREAMS, PROFILES, WRAPS, check_output
 
 from . import options
 

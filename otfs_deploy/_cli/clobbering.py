@@ -8,7 +8,7 @@ from contextlib import suppress
 import click
 
 from otfs_runtime import OtfsError
-from otfs_runtime._io import split_name, written_files
+from otfs_runtime.internal import split_name, written_files
 
 _OUTPUTS = {"output", "payload", "plot", "truth", "save", "json_path", "csv_path"}
 

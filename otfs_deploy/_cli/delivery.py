@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from otfs_runtime._io import Delivery
+from otfs_runtime.internal import Delivery
 
 LOST_STATUS = 4
 

@@ -10,8 +10,7 @@ from otfs_runtime import (
     Conventions,
     detect_file,
 )
-from otfs_runtime._files import check_output
-from otfs_runtime._radio import DEFAULT_PASSES
+from otfs_runtime.internal import DEFAULT_PASSES, check_output
 
 from . import options
 from .signal_options import POOR_FIT_STATUS, convention, detection, llr_sign_option

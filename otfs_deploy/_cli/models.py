@@ -14,17 +14,20 @@ import otfs_deploy
 from otfs_export import build_engine
 from otfs_export._engine import BUILDERS, check_builder
 from otfs_runtime import FrameFormat, OtfsError, backend_status
-from otfs_runtime._backends import BACKENDS, CAPABILITIES, DEFAULT_MAX_BATCH
-from otfs_runtime._files import check_output, check_writable
-from otfs_runtime._model import (
+from otfs_runtime.internal import (
+    BACKENDS,
+    CAPABILITIES,
+    DEFAULT_MAX_BATCH,
     FUSED,
     MAX_BATCH,
     PRECISIONS,
     SHIPPED_NAMES,
     TARGETS,
+    WRAPS,
+    check_output,
+    check_writable,
     open_graph,
 )
-from otfs_runtime._signal import WRAPS
 
 from .._describe import describe
 from .._extras import need_torch

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import click
 
 from otfs_runtime import Link
-from otfs_runtime._backends import BACKENDS, MAX_THREADS
-from otfs_runtime._signal import LINK_GUARDS, MODULATIONS
+from otfs_runtime.internal import BACKENDS, LINK_GUARDS, MAX_THREADS, MODULATIONS
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

@@ -10,11 +10,20 @@ from typing import Any
 import click
 
 from otfs_runtime import FrameFormat, OtfsError, ReceivedFrame, Receiver, Recording, open_recording
-from otfs_runtime._arrays import Array
-from otfs_runtime._files import check_output, check_writable
-from otfs_runtime._io import Assembly, StopSignals, Tuning, describe_rates, save_frames, tune
-from otfs_runtime._progress import progress_bar
-from otfs_runtime._radio import StreamSummary, load_for
+from otfs_runtime.internal import (
+    Array,
+    Assembly,
+    StopSignals,
+    StreamSummary,
+    Tuning,
+    check_output,
+    check_writable,
+    describe_rates,
+    load_for,
+    progress_bar,
+    save_frames,
+    tune,
+)
 
 from . import options
 from .closed_pipes import as_broken_pipe

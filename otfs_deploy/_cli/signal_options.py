@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 from otfs_runtime import FrameFormat
-from otfs_runtime._io import CHOICES, RAW_CHOICES, read_preamble
-from otfs_runtime._signal import GUARDS
+from otfs_runtime.internal import CHOICES, GUARDS, RAW_CHOICES, read_preamble
 
 from . import options
 

@@ -9,10 +9,15 @@ from otfs_runtime import (
     FrameFormat,
     Link,
 )
-from otfs_runtime._files import check_output
-from otfs_runtime._io import is_recording_name, write_frames, write_simulated_recording
-from otfs_runtime._radio import Impairments
-from otfs_runtime._signal import PROFILES, check_used
+from otfs_runtime.internal import (
+    PROFILES,
+    Impairments,
+    check_output,
+    check_used,
+    is_recording_name,
+    write_frames,
+    write_simulated_recording,
+)
 
 from . import options
 from .signal_options import check_rolloff, format_fields, format_options

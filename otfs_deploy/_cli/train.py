@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 import otfs_deploy
-from otfs_runtime._model import FAMILIES
-from otfs_runtime._signal import LINK_GUARDS, PROFILES
+from otfs_runtime.internal import FAMILIES, LINK_GUARDS, PROFILES
 
 from .._recipe import LOSSES
 from . import options

@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from otfs_runtime import FrameFormat
-from otfs_runtime._io import transmit_file
-from otfs_runtime._radio import SENDING_FIELDS
+from otfs_runtime.internal import SENDING_FIELDS, transmit_file
 
 from . import options
 from .signal_options import check_rolloff, format_fields, format_options, guard

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec, OtfsError, Qam
-from otfs_runtime._arrays import Array
-from otfs_runtime._model import input_shapes
+from otfs_runtime.internal import Array, input_shapes
 
 from .forms import fusing
 from .frame import Frame, frame_mean, normalise, to_grid_layout

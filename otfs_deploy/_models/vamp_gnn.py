@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_runtime import ModelSpec
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import CORRECTIONS, Iteration, UnrolledDetector, bounded_prior
 from .forms import as_nodes

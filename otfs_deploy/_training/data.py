@@ -13,8 +13,7 @@ from torch import Tensor
 from otfs_bench._channel_file import read_channels
 from otfs_bench._data_link import DataLink, data_link
 from otfs_runtime import Channel, Link, OtfsError, Qam, TapChannel
-from otfs_runtime._arrays import Array, complex_normal
-from otfs_runtime._signal import FADING_PROFILES, AnyChannel, gaussian_prior
+from otfs_runtime.internal import FADING_PROFILES, AnyChannel, Array, complex_normal, gaussian_prior
 
 from .._recipe import Recipe
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_runtime import Link, OtfsError
-from otfs_runtime._detector import scaled_inputs
-from otfs_runtime._model import SHIPPED_NAMES
+from otfs_runtime.internal import SHIPPED_NAMES, scaled_inputs
 
 from .._checkpoint import Checkpoint, SavedRun
 from .._models import build_model

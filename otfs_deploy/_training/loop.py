@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_runtime import OtfsError
-from otfs_runtime._files import StrPath, check_output, write_atomically
-from otfs_runtime._progress import progress_bar
+from otfs_runtime.internal import StrPath, check_output, progress_bar, write_atomically
 
 from .._checkpoint import Record, SavedRun
 from .._recipe import Recipe

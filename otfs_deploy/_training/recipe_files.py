@@ -11,9 +11,7 @@ from typing import Any
 from otfs_bench._channel_file import ChannelFile, read_channels
 from otfs_bench._data_link import data_link, refuse_beside_data
 from otfs_runtime import OtfsError, Qam
-from otfs_runtime._errors import check_choice
-from otfs_runtime._files import StrPath, read_limited
-from otfs_runtime._model import FAMILIES
+from otfs_runtime.internal import FAMILIES, StrPath, check_choice, read_limited
 
 from .._extras import need_torch
 from .._recipe import Recipe

@@ -11,7 +11,7 @@ import torch
 from otfs_bench import Report, Table
 from otfs_bench._report import Row
 from otfs_runtime import AccuracyWarning
-from otfs_runtime._files import StrPath
+from otfs_runtime.internal import StrPath
 
 from .._checkpoint import SavedRun
 from .._recipe import Recipe

@@ -9,7 +9,7 @@ from otfs_bench import Report
 from otfs_bench._engines import engine_table
 from otfs_deploy._export import export
 from otfs_runtime import FrameFormat
-from otfs_runtime._model import TARGETS, open_graph
+from otfs_runtime.internal import TARGETS, open_graph
 
 _GRAPHS: dict[str, tuple[str, dict[str, Any]]] = {
     "`vamp-gnn`, 8 paths": ("vamp-gnn-16qam", {}),

@@ -7,7 +7,7 @@ from otfs_bench import Report, Table
 from otfs_bench._air import SimulatedAir
 from otfs_bench._report import Row
 from otfs_runtime import Detector, FrameFormat, Link, Receiver
-from otfs_runtime._radio import load_for
+from otfs_runtime.internal import load_for
 
 _LINKS = {
     "paper": Link(),

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from otfs_bench import Report, Table
 from otfs_bench._report import Row
-from otfs_runtime._backends import kernel
+from otfs_runtime.internal import kernel
 
 _ROOT = Path(__file__).parents[2]
 _IN_WINE = str(_ROOT / "scripts" / "in-wine")

@@ -3,8 +3,7 @@
 from functools import partial
 
 from otfs_runtime import Detector, ModelSpec, OtfsError
-from otfs_runtime._errors import check_choice
-from otfs_runtime._signal import MAX_PATHS
+from otfs_runtime.internal import MAX_PATHS, check_choice
 
 from .base import Algorithm, FrameBackend, demapped
 from .bound import GenieDetector

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_runtime import Channel, ModelSpec, Qam, TapChannel, to_samples
-from otfs_runtime._arrays import Array
-from otfs_runtime._model import Inputs, Paths
-from otfs_runtime._signal import AnyChannel, Taps
+from otfs_runtime.internal import AnyChannel, Array, Inputs, Paths, Taps
 
 _MAX_LLR = 60
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_runtime import Detector, ModelSpec, OtfsError, to_grid, to_samples
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import FrameBackend, Problem, demapped
 

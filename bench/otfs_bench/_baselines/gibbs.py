@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import Problem, demapped, level_weights, normalised
 from .linear import expectation_propagation

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from otfs_runtime import to_grid, to_samples
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import Problem, level_weights, posterior
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import Problem, normalised
 from .nodes import Nodes

@@ -7,7 +7,7 @@ from scipy.fft import fft, ifft
 from scipy.sparse import csr_array
 
 from otfs_runtime import to_grid
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import Problem
 

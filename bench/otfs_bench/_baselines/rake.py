@@ -3,7 +3,7 @@
 import numpy as np
 
 from otfs_runtime import OtfsError, Qam, to_samples
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import Problem
 

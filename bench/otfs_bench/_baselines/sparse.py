@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from otfs_runtime import Channel, OtfsError
-from otfs_runtime._arrays import Array
+from otfs_runtime.internal import Array
 
 from .base import Problem, level_weights, posterior
 

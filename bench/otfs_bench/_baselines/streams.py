@@ -8,9 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from otfs_runtime import Detector, OtfsError
-from otfs_runtime._arrays import Array
-from otfs_runtime._backends import NativeBackend
-from otfs_runtime._matrix import MatrixDetector
+from otfs_runtime.internal import Array, MatrixDetector, NativeBackend
 
 from .._matrix_link import StreamDetector, StreamFrame
 from .base import bit_llrs, level_weights, posterior

@@ -1,8 +1,7 @@
 """Pictures of a report: BER curves, times per frame and operation counts."""
 
 from otfs_runtime import OtfsError
-from otfs_runtime._errors import require
-from otfs_runtime._files import StrPath, atomic_path, check_output
+from otfs_runtime.internal import StrPath, atomic_path, check_output, require
 
 from .._report import Report
 from .bars import latency_bars, operation_bars

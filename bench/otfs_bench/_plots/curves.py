@@ -4,7 +4,7 @@ from itertools import cycle, product, takewhile
 from typing import Any
 
 from otfs_runtime import OtfsError
-from otfs_runtime._signal import FADING_PROFILES
+from otfs_runtime.internal import FADING_PROFILES
 
 from .. import _published
 from .._fields import NUMBER, POSITIVE, WHOLE
