@@ -89,6 +89,17 @@ class DetectionSearch(Search):
                 rivals += [each for each in denser if each.modulation == trial.reading.modulation]
             outcomes.append(Outcome(trial, fault, rivals, is_final=not rivals))
             proved = proved if fault or others else outcomes[-1]
+        # A dense constellation can blur a sparser one that leaves less, whose fault is the cause.
+        faulty = [each.trial for each in outcomes if each.fault]
+        outcomes = [
+            each
+            for each in outcomes
+            if each.fault
+            or not any(
+                k.beats(each.trial) and self.group(k.reading) < self.group(each.trial.reading)
+                for k in faulty
+            )
+        ]
         return proved or min(
             outcomes, key=lambda k: (bool(k.fault), abs(k.trial.misfit_db) * (not k.trial.is_noise))
         )
