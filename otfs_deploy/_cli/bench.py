@@ -1,17 +1,14 @@
 """The bench commands."""
 
-import functools
-import shlex
-from collections.abc import Callable
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from otfs_runtime import OtfsError
-from otfs_runtime.internal import MAX_STREAMS, PROFILES, WRAPS, check_output
+from otfs_runtime.internal import MAX_STREAMS, PROFILES, WRAPS
 
 from . import options
+from .reporting import gated, reporting
 
 _NAMES = options.Values(click.STRING)
 _WAVEFORM = click.Choice(("otfs", "otsm", "afdm"), case_sensitive=False)
@@ -34,88 +31,6 @@ def bench() -> None:
       torch-compile, openvino, or `all` that a Detector or torch can run here.
       A native one may end in -fixed, for fixed effort.
     """
-
-
-def _reporting(
-    can_plot: bool = True, is_long: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., None]]:
-    """Give a command that returns tables its output options, checked before it runs. Of a long
-    report, only the first table is printed. A context's object takes the report instead."""
-
-    def decorate(measure: Callable[..., Any]) -> Callable[..., None]:
-        @click.option("--json", "json_path", help="Write the results, and how to replay them.")
-        @click.option("--csv", "csv_path", help="The same, as a sheet.")
-        @functools.wraps(measure)
-        def command(
-            json_path: str | None, csv_path: str | None, plot: str | None = None, **settings: Any
-        ) -> None:
-            from otfs_bench import Report, _plots
-
-            for path, ending in ((json_path, ".json"), (csv_path, ".csv")):
-                if path is not None:
-                    check_output(path, (ending,))
-            if plot is not None:
-                _plots.check_plot(plot)
-            report = measure(**settings)
-            if not isinstance(report, Report):
-                arguments = click.get_current_context().meta["arguments"]
-                report = Report(report, settings["seed"], shlex.join(["otfs-deploy", *arguments]))
-            try:  # Files come first, since standard output may be closed.
-                if json_path:
-                    report.write_json(json_path)
-                if csv_path:
-                    report.write_csv(csv_path)
-                if plot:
-                    _plots.plot(report, plot)
-            finally:
-                show = click.get_current_context().obj or functools.partial(_print, is_long=is_long)
-                show(report)
-
-        return (
-            click.option("--plot", help="FILE.png, .svg or .pdf.")(command) if can_plot else command
-        )
-
-    return decorate
-
-
-def _print(report: Any, is_long: bool) -> None:
-    from otfs_bench._gate import FAILURES
-
-    click.echo(
-        f"{report.tables[0]}\n\n--json, --csv and --plot keep the rest." if is_long else report
-    )
-    if failures := report.rows(FAILURES):
-        more = f", and {len(failures) - 1} more" * (len(failures) > 1)
-        raise OtfsError(f"{failures[0]['detector']}: {failures[0]['failure']}{more}")
-
-
-def _gated(
-    figure: str, flag: str, what: str, tolerance: str
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Let a command fail against a limit on `what`, or against an earlier result."""
-
-    def decorate(measure: Callable[..., Any]) -> Callable[..., Any]:
-        @click.option(
-            flag,
-            "limit",
-            type=options.SHARE,
-            metavar="NUMBER",
-            help=f"Fail if {what} is above this.",
-        )
-        @click.option("--against", metavar="FILE.json", help="Fail if it is worse than in this.")
-        @click.option(
-            "--tolerance", type=options.SHARE, help=f"Of --against.  [default: {tolerance}]"
-        )
-        @functools.wraps(measure)
-        def command(limit: Any, against: Any, tolerance: Any, **settings: Any) -> Any:
-            from otfs_bench import _gate
-
-            gate = _gate.Gate(getattr(_gate, figure), limit, against, tolerance)
-            return gate.judge(measure(**settings), settings["seed"])
-
-        return command
-
-    return decorate
 
 
 def _runs() -> Any:
@@ -201,8 +116,8 @@ _modulation = click.option("--modulation", type=options.MODULATION, default="16q
 )
 @click.option("--max-frames", type=options.COUNT, default=2000, help="or at this many frames.")
 @_sweeping
-@_reporting()
-@_gated("BER", "--max-ber", "a BER", "5%")
+@reporting()
+@gated("BER", "--max-ber", "a BER", "5%")
 def ber(**settings: Any) -> Any:
     """Sweep the BER of several detectors on the same frames. A killed sweep resumes."""
     return _runs().ber(**_for_data(_for_engines(settings)))
@@ -213,7 +128,7 @@ def ber(**settings: Any) -> Any:
 @click.option("--mp-frames", type=options.COUNT, help="For MP in Table I.  [default: 1000]")
 @click.option("--curve-frames", type=options.COUNT, help="Per point of a curve.  [default: 250]")
 @_sweeping
-@_reporting(is_long=True)
+@reporting(is_long=True)
 def paper(**settings: Any) -> Any:
     """Repeat the paper's Table I and BER figures, beside the published figures."""
     return _runs().paper(**settings)
@@ -236,7 +151,7 @@ def paper(**settings: Any) -> Any:
 )
 @options.seed
 @options.quiet
-@_reporting()
+@reporting()
 def flops(**settings: Any) -> Any:
     """Count operations: the paper's, and those of the graphs and the kernel that we run.
 
@@ -249,7 +164,7 @@ def flops(**settings: Any) -> Any:
 @click.option("--models", type=_NAMES, default="vamp-gnn-16qam", help="As for flops.")
 @options.seed
 @options.quiet
-@_reporting(can_plot=False)
+@reporting(can_plot=False)
 def kernel(**settings: Any) -> Any:
     """Count the fused GPU kernel's instructions, and estimate its speed. This needs no GPU."""
     return _runs().kernel(**settings)
@@ -261,7 +176,7 @@ def kernel(**settings: Any) -> Any:
 @click.option("--seconds", type=click.FloatRange(0.01, 1e5), default=2.0, help="For each figure.")
 @options.seed
 @options.quiet
-@_reporting(can_plot=False)
+@reporting(can_plot=False)
 def gpu(**settings: Any) -> Any:
     """Time each GPU back end from device memory, beside torch on that GPU and one CPU core."""
     return _runs().gpu(**settings)
@@ -296,8 +211,8 @@ def gpu(**settings: Any) -> Any:
 @click.option("--memory/--no-memory", default=True, help="Weigh each case in a process of its own.")
 @options.seed
 @options.quiet
-@_reporting()
-@_gated("LATENCY", "--max-us", "the mean time of a call", "20%")
+@reporting()
+@gated("LATENCY", "--max-us", "the mean time of a call", "20%")
 def latency(**settings: Any) -> Any:
     """Time detect, with all cases taking turns, and break the native kernel's time into stages."""
     return _runs().latency(**_for_data(_for_engines(settings)))
@@ -314,7 +229,7 @@ def latency(**settings: Any) -> Any:
 @click.option("--frames", type=options.COUNT, default=2000)
 @options.seed
 @options.quiet
-@_reporting(can_plot=False)
+@reporting(can_plot=False)
 def llr(**settings: Any) -> Any:
     """Set the error rate that LLRs claim against the one observed."""
     return _runs().llr(**_for_engines(settings))
@@ -330,7 +245,7 @@ def llr(**settings: Any) -> Any:
 @click.option("--frames", type=options.COUNT, default=20)
 @options.seed
 @options.quiet
-@_reporting(can_plot=False)
+@reporting(can_plot=False)
 def matrix(**settings: Any) -> Any:
     """Time and weigh detect_matrix, beside a dense LMMSE solve."""
     return _runs().matrix(**settings)
@@ -350,7 +265,7 @@ def matrix(**settings: Any) -> Any:
 @click.option("--chunks", type=_COUNTS, default="1160,8192,65536", help="Their sizes in samples.")
 @options.seed
 @options.quiet
-@_reporting(can_plot=False)
+@reporting(can_plot=False)
 def receiver(**settings: Any) -> Any:
     """Measure the whole receiver from raw samples: its BER, speed and delay.
 
@@ -371,7 +286,7 @@ def receiver(**settings: Any) -> Any:
 @click.option("--frames", type=click.IntRange(1, 10**5), default=500)
 @options.seed
 @options.quiet
-@_reporting(can_plot=False)
+@reporting(can_plot=False)
 def goodput(**settings: Any) -> Any:
     """Measure the receiver's block error rate and goodput against SNR, with and without a code."""
     return _runs().goodput(**options.given(**settings))
@@ -379,7 +294,7 @@ def goodput(**settings: Any) -> Any:
 
 @bench.command()
 @click.argument("file")
-@_reporting()
+@reporting()
 def show(file: str) -> Any:
     """Print, convert or plot a saved JSON result."""
     from otfs_bench import Report

@@ -9,7 +9,7 @@ from otfs_runtime.internal import FAMILIES, LINK_GUARDS, PROFILES
 
 from .._recipe import LOSSES
 from . import options
-from .bench import _reporting
+from .reporting import reporting
 
 
 @click.command()
@@ -50,7 +50,7 @@ from .bench import _reporting
 @click.option("--device", default="cpu", help="cpu, cuda or cuda:INDEX.")
 @click.option("--threads", type=options.THREADS, default=1, help="CPU threads.")
 @options.quiet
-@_reporting()
+@reporting()
 def train(
     recipe: str | None, output: str, device: str, threads: int, quiet: bool, **keys: Any
 ) -> Any:
