@@ -41,7 +41,7 @@ def test_held_out_channels_are_never_trained_on():
 def test_a_tuned_checkpoint_fits_its_file_and_goes_into_bench(cli):
     output = cli(*TUNE, "--steps", 4, "--checkpoint-every", 2, *TINY, "--plot", "history.svg")
     assert "the 2 held-out channels of site.npz, after training on the other 8" in output
-    assert "BER before | BER after | BER GNN off" in output
+    assert "BER before | BER after | BER GNN off" in " ".join(output.split())
     assert "Validation BER" in Path("history.svg").read_text()
     assert [row["step"] for row in training_report("a.safetensors").rows("history")] == [0, 2, 4]
     spec = Checkpoint.load("a.safetensors").model.spec

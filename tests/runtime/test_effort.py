@@ -224,8 +224,9 @@ def test_a_frame_on_which_the_bold_schedule_diverges_is_mended():
     rng = np.random.default_rng(110)
     frame = simulate(style := random_style(rng), rng)
     given = (frame.y[:, 0], TapChannel(frame.taps[:, 0], frame.wrap), 10 ** (-style.snr_db / 10))
-    fixed, adaptive = (
-        (Detector.load(effort=effort).detect(*given, mask=frame.mask).bits != frame.bits).sum()
+    wrong = [
+        Detector.load(effort=effort).detect(*given, mask=frame.mask).bits != frame.bits
         for effort in ("fixed", "adaptive")
-    )
+    ]
+    fixed, adaptive = (bits[:, frame.mask].sum() for bits in wrong)
     assert 0 < adaptive <= 1.1 * fixed < 100

@@ -20,7 +20,6 @@ _NEWER_LATENCY_COLUMNS = {
     "modulation": LABEL,
     "snr_db": NUMBER,
     "data": LABEL,
-    "paths": WHOLE,
     "taps": WHOLE,
     "wrap": LABEL,
     "effort": LABEL,
@@ -33,7 +32,9 @@ _AIR = "#1a7f37"
 
 def latency_bars(figure: Any, report: Report) -> None:
     """A panel for each link, with the fastest case on top."""
-    rows = checked_rows(report, "latency", _LATENCY_COLUMNS, **_NEWER_LATENCY_COLUMNS)
+    is_simulated = not any("data" in row for row in report.rows("latency"))
+    columns = _LATENCY_COLUMNS | ({"paths": WHOLE} if is_simulated else {})
+    rows = checked_rows(report, "latency", columns, **_NEWER_LATENCY_COLUMNS)
     styles, panels = looks(map(_model, rows)), group(rows, _title)
     heights = [1.2 + 0.3 * len(panel) for panel in panels.values()]
     figure.set_size_inches(9, sum(heights))
