@@ -193,7 +193,8 @@ def test_a_git_url_with_no_compiler_and_the_gpu_extra(repository, tmp_path, monk
     if not on_gpu_platform:
         return
     if not HAS_GPU:
-        assert "did not start" in cli("parity", FIXTURES / "v1.onnx", "--backend", "cuda", status=1)
+        refusal = cli("parity", FIXTURES / "v1.onnx", "--backend", "cuda", status=1)
+        assert "backend cuda: no usable NVIDIA GPU or driver" in refusal
 
     (runtime,) = (each for each in wanted if each.name == "onnxruntime-gpu")
     libraries = [
