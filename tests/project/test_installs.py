@@ -149,7 +149,7 @@ def test_a_wheel_from_the_sdist_at_the_lower_bounds(repository, oldest_python, t
     assert sum(name.endswith(".block.yml") for name in names) == 3
     assert any(name.endswith("licenses/LICENSE") for name in names)
     assert any(name.endswith("licenses/nanobind/LICENSE") for name in names)
-    assert sum(name.endswith(".safetensors") for name in names) == 15
+    assert sum(name.endswith(".safetensors") for name in names) == 16
 
     cli = Environment(tmp_path_factory.mktemp("receiver"), python)
     bounds = lower_bounds(PROJECT["dependencies"] + EXTRAS["cpu"])

@@ -14,6 +14,7 @@ from otfs_bench._kernels import kernel_table
 from otfs_runtime import Detector, Link, OtfsError
 from otfs_runtime._backends import CAPABILITIES, Plan, build_fused, status_of
 from otfs_runtime._model import open_graph, open_model
+from runtime.fake_cuda import read_elf
 from runtime.stand_ins import install_gpu
 from support import ROOT, assert_close, detect, run, without_gpu
 
@@ -56,7 +57,7 @@ def test_an_onnx_file_of_taps_is_built_for_the_gpu_when_loaded(small_model, monk
     prior = np.random.default_rng(0).normal(size=frames.bits.shape)
     fused, native = Detector.load(path, "fused"), Detector.load(path, effort="fixed")
     assert_close(detect(fused, frames, prior=prior), detect(native, frames, prior=prior))
-    assert "sm_90" in next(iter(cuda.modules.values()))["elf"]
+    assert "sm=90" in next(iter(cuda.modules.values()))["elf"]
 
 
 def test_little_memory_means_fewer_blocks(fused_engine, cuda):
@@ -155,7 +156,7 @@ def test_the_default_model_builds_for_every_capability(cli):
     for line, (capability, code) in zip(lines[1:], codes.items(), strict=True):
         assert f"{capability}: 256 threads, {code.registers} registers" in line
         assert f"{code.spill_bytes} bytes of spills" in line
-        assert f"sm_{capability.replace('.', '')}".encode() in code.cubin
+        assert f"sm={capability.replace('.', '')}" in read_elf(code.cubin)
         assert code.registers > 100, "a kernel that only traps has a few"
 
 
