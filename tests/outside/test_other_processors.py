@@ -157,8 +157,9 @@ def c_program(tmp_path_factory):
 
 
 def on_cpu(cpu, program, *arguments, **variables):
-    command = ("qemu-x86_64", "-cpu", cpu, shutil.which(program), *arguments)
-    return run(*command, input="", env=os.environ | variables)
+    # OpenBLAS must choose its code for the emulated CPU, whatever the real one was told.
+    command = ("qemu-x86_64", "-cpu", cpu, "-U", "OPENBLAS_CORETYPE", shutil.which(program))
+    return run(*command, *arguments, input="", env=os.environ | variables)
 
 
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="emulates older x86-64 CPUs")
